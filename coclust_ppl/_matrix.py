@@ -1,0 +1,324 @@
+"""The labelled matrix, stored as a list of cells."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+from jaxtyping import Float, Int
+
+from coclust_ppl import _names
+from coclust_ppl._limits import require_memory
+from coclust_ppl._values import to_floats
+from coclust_ppl.models.errors import InputError, check_choice, check_count, check_finite
+
+Cells = tuple[Int[np.ndarray, " cells"], Int[np.ndarray, " cells"], Float[np.ndarray, " cells"]]
+
+DUPLICATES = ("error", "sum", "mean", "last")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Matrix:
+    """A matrix with named rows and columns, in which a missing cell is not a zero.
+
+    Build one with :meth:`from_dense`, :meth:`from_entries`, :meth:`from_sparse` or
+    :func:`coclust_ppl.read`. It is immutable, and its memory follows the stored cells.
+
+    Attributes
+    ----------
+    row_names, col_names : pandas.Index
+    categories : pandas.Index or None
+        The distinct values of a matrix of text.
+    absent : {"missing", "zero"}
+        What a cell that is not stored means.
+    """
+
+    # Sorted by row, then column. When absent cells are zero, a stored NaN marks a missing one.
+    _rows: Int[np.ndarray, " stored"]
+    _cols: Int[np.ndarray, " stored"]
+    _values: Float[np.ndarray, " stored"]
+    row_names: pd.Index
+    col_names: pd.Index
+    categories: pd.Index | None = None
+    absent: str = "missing"
+    _source: str = ""
+
+    @staticmethod
+    def from_dense(x: Any) -> "Matrix":
+        """A two-dimensional array or DataFrame; NaN, ``None`` and masked cells are missing."""
+        if scipy.sparse.issparse(x):
+            raise InputError(
+                "A sparse matrix does not say what its absent cells mean. Use "
+                "Matrix.from_sparse(x, absent='zero') or absent='missing'."
+            )
+        names: tuple[Any, Any] = (None, None)
+        categories = None
+        if isinstance(x, pd.DataFrame):
+            names = (x.index, x.columns)
+            x, categories = _frame_values(x)
+        elif not isinstance(x, np.ma.MaskedArray):
+            x = np.asarray(x, dtype=object if isinstance(x, list | tuple) else None)
+        if x.ndim != 2:
+            raise InputError(
+                f"A matrix needs two dimensions, with rows of equal length; got shape {x.shape}."
+            )
+        n_cols = x.shape[1]
+        row_names = _names.distinct_names(names[0], x.shape[0], "row")
+        col_names = _names.distinct_names(names[1], n_cols, "column")
+        flat = x.ravel() if categories is None else pd.Categorical(x.ravel(), categories)
+        values, categories = to_floats(
+            flat, lambda i: _cell(row_names[i // n_cols], col_names[i % n_cols])
+        )
+        keys = np.flatnonzero(~np.isnan(values))
+        return _from_keys(keys, values[keys], row_names, col_names, categories)
+
+    @staticmethod
+    def from_entries(rows: Any, cols: Any, values: Any, duplicates: str = "error") -> "Matrix":
+        """One row name, column name and value per observed cell.
+
+        Names are sorted. A NaN value is a missing cell whose names are kept. ``duplicates`` says
+        what to do with a repeated pair: ``"error"``, ``"sum"``, ``"mean"`` or ``"last"``.
+        """
+        check_choice("duplicates", duplicates, DUPLICATES)
+        row_codes, row_names = _names.factorize(rows, "row")
+        col_codes, col_names = _names.factorize(cols, "column")
+        if getattr(values, "ndim", 1) != 1 or not hasattr(values, "__len__"):
+            raise InputError("values must be a one-dimensional sequence, one value per entry.")
+        if not len(row_codes) == len(col_codes) == len(values):
+            raise InputError(
+                "rows, cols and values must have the same length; got "
+                f"{len(row_codes)}, {len(col_codes)} and {len(values)}."
+            )
+        floats, categories = to_floats(
+            values, lambda i: _cell(row_names[row_codes[i]], col_names[col_codes[i]])
+        )
+        if categories is not None and duplicates in ("sum", "mean"):
+            raise InputError(f"Text has no {duplicates}. Use duplicates='last' or 'error'.")
+        observed = ~np.isnan(floats)
+        keys = (row_codes.astype(np.int64) * len(col_names) + col_codes)[observed]
+        keys, floats = _merge_repeats(keys, floats[observed], duplicates, row_names, col_names)
+        return _from_keys(keys, floats, row_names, col_names, categories)
+
+    @staticmethod
+    def from_sparse(
+        x: Any, absent: str | None = None, *, row_names: Any = None, col_names: Any = None
+    ) -> "Matrix":
+        """A SciPy sparse matrix, whose absent cells are ``"zero"`` or ``"missing"``.
+
+        The caller must say which: zero suits counts and links, missing suits ratings. A stored
+        NaN is missing either way. Repeated cells add up, as they do in SciPy.
+        """
+        if not scipy.sparse.issparse(x) or x.ndim != 2:
+            raise InputError(
+                f"from_sparse needs a two-dimensional SciPy sparse matrix; got {type(x).__name__}. "
+                "Use Matrix.from_dense for arrays."
+            )
+        if absent not in ("zero", "missing"):
+            raise InputError(
+                "Say what the absent cells mean: absent='zero' (word counts, links) or "
+                f"absent='missing' (ratings); got {absent!r}."
+            )
+        row_names = _names.distinct_names(row_names, x.shape[0], "row")
+        col_names = _names.distinct_names(col_names, x.shape[1], "column")
+        coo = x.tocoo()
+        values, _ = to_floats(
+            coo.data, lambda i: _cell(row_names[coo.row[i]], col_names[coo.col[i]])
+        )
+        keys = coo.row.astype(np.int64) * x.shape[1] + coo.col
+        keys, values = _merge_repeats(keys, values, "sum", row_names, col_names)
+        keep = values != 0 if absent == "zero" else ~np.isnan(values)
+        return _from_keys(keys[keep], values[keep], row_names, col_names, None, absent)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of rows and of columns."""
+        return len(self.row_names), len(self.col_names)
+
+    @property
+    def n_observed(self) -> int:
+        """How many cells are not missing, absent zeros included."""
+        if self.absent == "missing":
+            return len(self._values)
+        return self.shape[0] * self.shape[1] - int(np.isnan(self._values).sum())
+
+    def to_frame(self) -> pd.DataFrame:
+        """Every observed cell, by row then column, in columns ``row``, ``col`` and ``value``."""
+        rows, cols, values = self._observed()
+        if self.categories is not None:
+            values = pd.Categorical.from_codes(values.astype(int), self.categories)
+        return pd.DataFrame(
+            {"row": self.row_names[rows], "col": self.col_names[cols], "value": values}
+        )
+
+    def split(self, test_fraction: float = 0.2, seed: int = 0) -> tuple["Matrix", "Matrix"]:
+        """Hold out a random share of the observed cells. Both parts keep every name.
+
+        Absent zeros are observations, so their share is held out too, and is stored.
+        """
+        if not 0 < check_finite("test_fraction", test_fraction) < 1:
+            raise InputError(f"test_fraction must lie between 0 and 1; got {test_fraction!r}.")
+        n_test = round(test_fraction * self.n_observed)
+        if not 0 < n_test < self.n_observed:
+            raise InputError(
+                f"Holding out {test_fraction} of {self.n_observed} entries leaves one part empty. "
+                "Change test_fraction."
+            )
+        return self._hold_out(self._shuffled(n_test, seed))
+
+    def folds(self, n_folds: int = 10, seed: int = 0) -> list[tuple["Matrix", "Matrix"]]:
+        """``(train, test)`` pairs whose test parts hold each observed cell exactly once."""
+        if check_count("n_folds", n_folds, least=2) > self.n_observed:
+            raise InputError(
+                f"n_folds={n_folds} is more than the {self.n_observed} entries. Use fewer folds."
+            )
+        order = self._shuffled(self.n_observed, seed)
+        return [self._hold_out(part) for part in np.array_split(order, n_folds)]
+
+    def __repr__(self) -> str:
+        n_rows, n_cols = self.shape
+        share = self.n_observed / (n_rows * n_cols)
+        parts = [f"{n_rows:,} x {n_cols:,}", f"{self.n_observed:,} observed ({share:.1%})"]
+        values = self._values[~np.isnan(self._values)]
+        if self.absent == "zero":
+            parts.append(f"{len(values):,} not zero")
+        if self.categories is not None:
+            parts.append(f"categories {_names.show_some(self.categories, 5)}")
+        elif len(values):
+            parts.append(f"values {values.min():g} to {values.max():g}")
+        return f"Matrix({', '.join(parts)})" + (f"\n  {self._source}" if self._source else "")
+
+    def _where(self, row: int, col: int) -> str:
+        return _cell(self.row_names[row], self.col_names[col])
+
+    def _keys(self) -> Int[np.ndarray, " stored"]:
+        return self._rows.astype(np.int64) * self.shape[1] + self._cols
+
+    def _observed(self) -> Cells:
+        """Positions and values of the observed cells, with absent zeros written out."""
+        if self.absent == "missing":
+            return self._rows, self._cols, self._values
+        require_memory(
+            48 * self.shape[0] * self.shape[1],
+            f"Listing every zero of a {self.shape[0]:,} x {self.shape[1]:,} matrix",
+            "Use method='cavi-tied' to fit it, and a small split() to score it.",
+        )
+        values = np.zeros(self.shape)
+        values[self._rows, self._cols] = self._values
+        rows, cols = np.nonzero(~np.isnan(values))
+        return rows.astype(np.int32), cols.astype(np.int32), values[rows, cols]
+
+    def _shuffled(self, size: int, seed: int) -> Int[np.ndarray, " size"]:
+        require_memory(64 * size, f"Holding out {size:,} cells", "Use a smaller split().")
+        rng = np.random.default_rng(check_count("seed", seed, least=0))
+        return rng.choice(self.n_observed, size, replace=False)
+
+    def _hold_out(self, chosen: Int[np.ndarray, " held"]) -> tuple["Matrix", "Matrix"]:
+        """Split off the observed cells with these ranks."""
+        chosen, keys, values = np.sort(chosen), self._keys(), self._values
+        if self.absent == "missing":
+            train = np.delete(keys, chosen), np.delete(values, chosen)
+            return self._with(*train, "missing"), self._with(
+                keys[chosen], values[chosen], "missing"
+            )
+        holes = keys[np.isnan(values)]
+        held = chosen + np.searchsorted(holes - np.arange(len(holes)), chosen, side="right")
+        hit = np.isin(keys, held, assume_unique=True)
+        held_values = np.zeros(len(held))
+        held_values[np.searchsorted(held, keys[hit])] = values[hit]
+        at = np.searchsorted(keys[~hit], held)
+        train = np.insert(keys[~hit], at, held), np.insert(values[~hit], at, np.nan)
+        return self._with(*train, "zero"), self._with(held, held_values, "missing")
+
+    def _with(self, keys: np.ndarray, values: np.ndarray, absent: str) -> "Matrix":
+        part = _from_keys(keys, values, self.row_names, self.col_names, self.categories, absent)
+        return replace(part, _source=self._source)
+
+
+def as_matrix(data: Any) -> Matrix:
+    """What ``fit`` and ``score`` accept: a Matrix, an array, a wide table, or ``to_frame()``'s."""
+    if isinstance(data, Matrix):
+        return data
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        raise InputError(f"{str(data)!r} is a path, not a matrix. Open it with coclust_ppl.read.")
+    if isinstance(data, pd.DataFrame):
+        if data.shape[1] == 3 and set(data.columns) == {"row", "col", "value"}:
+            return Matrix.from_entries(data["row"], data["col"], data["value"])
+        if _looks_long(data):
+            raise InputError(
+                f"The DataFrame with columns {_names.show_some(data.columns, 4)} looks like a "
+                "list of entries. Use Matrix.from_entries(rows, cols, values) if it is, or "
+                "Matrix.from_dense(frame) if each of its columns is a column of the matrix."
+            )
+    return Matrix.from_dense(data)
+
+
+def _looks_long(frame: pd.DataFrame) -> bool:
+    """Two leading columns of repeating ids, which together nearly always differ."""
+    if frame.shape[1] not in (3, 4) or not isinstance(frame.columns[0], str):
+        return False
+    ids = frame.iloc[:, :2]
+    return (
+        frame.index.dtype.kind == "i"
+        and all(dtype.kind in "iuO" for dtype in ids.dtypes)
+        and bool((ids.nunique() < len(frame)).all())
+        and ids.duplicated().mean() < 0.2
+    )
+
+
+def _frame_values(frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index | None]:
+    """A frame's cells, and the text categories if every column declares the same ones."""
+    dtypes = list(frame.dtypes)
+    if all(dtype.kind in "biuf" for dtype in dtypes):
+        return frame.to_numpy(dtype=float, na_value=np.nan), None
+    shared = isinstance(dtypes[0], pd.CategoricalDtype) and all(d == dtypes[0] for d in dtypes)
+    return frame.to_numpy(dtype=object), dtypes[0].categories if shared else None
+
+
+def _cell(row: Any, col: Any) -> str:
+    return f"row {_names.show(row)}, column {_names.show(col)}"
+
+
+def _merge_repeats(
+    keys: np.ndarray, values: np.ndarray, how: str, row_names: pd.Index, col_names: pd.Index
+) -> tuple[Int[np.ndarray, " cells"], Float[np.ndarray, " cells"]]:
+    """Sort cells by position and combine those that share one."""
+    order = np.argsort(keys, kind="stable")
+    keys, values = keys[order], values[order]
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))
+    if len(starts) == len(keys):
+        return keys, values
+    repeats = np.diff(starts, append=len(keys))
+    if how == "error":
+        first = int(np.argmax(repeats > 1))
+        row, col = divmod(int(keys[starts[first]]), len(col_names))
+        raise InputError(
+            f"The cell at {_cell(row_names[row], col_names[col])} is given {repeats[first]} times "
+            f"(repeated pairs in all: {int((repeats > 1).sum()):,}). "
+            "Pass duplicates='sum', 'mean' or 'last'."
+        )
+    if how == "last":
+        return keys[starts], values[starts + repeats - 1]
+    return keys[starts], np.add.reduceat(values, starts) / (repeats if how == "mean" else 1)
+
+
+def _from_keys(
+    keys: np.ndarray,
+    values: np.ndarray,
+    row_names: pd.Index,
+    col_names: pd.Index,
+    categories: pd.Index | None,
+    absent: str = "missing",
+) -> Matrix:
+    """A Matrix from sorted, distinct ``row * n_cols + col`` keys."""
+    rows, cols = np.divmod(keys, max(len(col_names), 1))
+    arrays = rows.astype(np.int32), cols.astype(np.int32), values
+    for array in arrays:
+        array.flags.writeable = False
+    matrix = Matrix(*arrays, row_names, col_names, categories, absent)
+    if matrix.n_observed == 0:
+        raise InputError(
+            f"The {len(row_names)} x {len(col_names)} matrix is empty: it has no observed entries. "
+            "Give it at least one value that is not missing."
+        )
+    return matrix
