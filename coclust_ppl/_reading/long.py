@@ -1,0 +1,149 @@
+"""Long files: a row name, a column name and a value on each line."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from coclust_ppl._matrix import Matrix
+from coclust_ppl._names import show_some
+from coclust_ppl._reading import spelling
+from coclust_ppl._reading.options import Options
+from coclust_ppl._reading.spelling import heads_ids, heads_values, is_number, is_word, mostly_words
+from coclust_ppl._reading.table import Table
+from coclust_ppl._reading.values import read_values
+from coclust_ppl.models.errors import InputError
+
+Known = tuple[pd.Index | None, pd.Index | None]
+
+# Beyond this, headings such as "user" and "movie" are likelier to be the words of a vocabulary.
+_MOST_COLUMNS = 12
+_TIME_HEADING = re.compile("(?i)time|date")
+
+
+def read_long(table: Table, options: Options) -> tuple[Matrix, list[str]]:
+    """The matrix, and notes on how it was read."""
+    row, col, value = chosen = _choose_columns(table, options, ("row", "col", "value"))
+    header = _has_header(table, options, chosen, (None, None))
+    rows = spelling.as_names(table.names(row, header, "row"))
+    cols = spelling.as_names(table.names(col, header, "column"))
+    floats, categories, notes = read_values(table, [value], header, options)
+    values = floats[:, 0]
+    if categories is not None:
+        values = pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), categories)
+    roles = "row={}, col={}, value={}".format(*(table.label(j, header) for j in chosen))
+    notes = ["header" if header else "no header", roles, *notes]
+    if unused := [table.label(j, header) for j in table.columns if j not in chosen]:
+        notes.append(f"ignored column{'s' * (len(unused) > 1)} {', '.join(unused)}")
+    return Matrix.from_entries(rows, cols, values, options.duplicates), notes
+
+
+def read_ids(table: Table, options: Options, known: Known) -> pd.DataFrame:
+    """The row and column name on each line, in the file's order."""
+    row, col = _choose_columns(table, options, ("row", "col"))
+    after = [j for j in table.columns if j > max(row, col)]
+    header = _has_header(table, options, [row, col, *after[:1]], known)
+    rows = spelling.as_names(table.names(row, header, "row"), known[0])
+    cols = spelling.as_names(table.names(col, header, "column"), known[1])
+    return pd.DataFrame({"row": rows, "col": cols})
+
+
+def entry_columns(table: Table, options: Options) -> list[int]:
+    """The columns in use, less the index that pandas writes under an empty heading."""
+    corner, *names = (table.first[j] for j in table.columns)
+    unnamed = options.header is not False and not corner
+    unnamed = unnamed and (spelling.counts_up(names) or not any(map(is_number, names)))
+    indexed = unnamed if options.index is None else options.index
+    return table.columns[indexed:]
+
+
+def id_columns(table: Table) -> list[int]:
+    """The two columns whose headings say that they hold ids, or none."""
+    if len(table.columns) > _MOST_COLUMNS:
+        return []
+    found = [j for j in table.columns if heads_ids(table.first[j])]
+    if len(found) > 2 and table.first[found[0]].lower() in ("id", "index", "unnamed: 0"):
+        found = found[1:]  # It numbers the lines.
+    names = [table.first[j].lower() for j in found]
+    if sorted(names) == ["col", "row"]:
+        return found if names[0] == "row" else found[::-1]
+    # Data such as "user,movie,5" has a number where a heading would be.
+    if len(found) < 2 or any(is_number(table.first[j]) for j in table.columns):
+        return []
+    # In a wide table with an index, such a heading is just a column's name.
+    others = [table.first[j] for j in table.columns if j not in found]
+    leading = set(found[:2]) <= set(table.columns[: 2 + (table.columns[0] not in found[:2])])
+    return found[:2] if leading or any(map(heads_values, others)) else []
+
+
+def _choose_columns(table: Table, options: Options, roles: tuple[str, ...]) -> list[int]:
+    """A column for each role: the caller's, else by its heading, else the next in order."""
+    given = {role: getattr(options, role) for role in roles}
+    chosen = {role: table.locate(c, role) for role, c in given.items() if c is not None}
+    if len(set(chosen.values())) < len(chosen):
+        raise InputError("row, col and value must be different columns.")
+    named = options.header is not False
+    free = entry_columns(table, options)
+    free = [j for j in dict.fromkeys(id_columns(table) * named + free) if j not in chosen.values()]
+    if len(free) < len(roles) - len(chosen):
+        raise InputError(
+            f"A long file needs {len(roles)} columns ({', '.join(roles)}), and this has "
+            f"{len(free) + len(chosen)}. Add the rest, or pass sep or layout if it was misread."
+        )
+    for role in roles:
+        if role not in chosen:
+            if role == "value" and named and all(is_word(table.first[j]) for j in free):
+                free = _value_column(table, free)
+            chosen[role] = free.pop(0)
+    return [chosen[role] for role in roles]
+
+
+def _value_column(table: Table, free: list[int]) -> list[int]:
+    """The one column of values among several with headings."""
+    likely = [j for j in free if heads_values(table.first[j])]
+    likely = likely or [j for j in free if not _TIME_HEADING.search(table.first[j])] or free
+    if len(likely) > 1:
+        raise InputError(
+            f"The values could be in any of {show_some([table.first[j] for j in likely], 6)}. "
+            "Pass value to choose one, or layout='wide' if each is a column of the matrix."
+        )
+    return likely
+
+
+def _has_header(table: Table, options: Options, columns: list[int], known: Known) -> bool:
+    """Whether the first line of the row, column and (if any) value columns is their headings."""
+    if options.header is not None:
+        return options.header
+    top, below = table.sample[0, columns], table.sample[1:, columns]
+    if not table.first[table.columns[0]] and table.columns[0] not in columns:
+        return True  # The corner above pandas' index.
+    if spelling.counts_up(top) and len(top) == 3:  # pandas' default names, or an entry.
+        if any(map(mostly_words, below.T)):
+            return True
+        raise table.unclear_header()
+    if not any(top[:2]) or list(top[:2]) == ["row", "col"]:
+        return True
+    if all(map(heads_ids, top[:2])) and not (below[:, :2] == top[:2]).all(axis=1).any():
+        if not any(is_number(s) and s != "0" for s in top[2:]):  # pandas heads a Series with 0.
+            return True
+        if not (below[:, :2] == top[:2]).any():
+            raise table.unclear_header()
+    if any(map(is_number, top)) or any(s in ("", *options.missing) for s in top[2:]):
+        return False
+    pairs = zip(top, known, strict=False)
+    if any(names is not None and name in map(str, names) for name, names in pairs):
+        return False
+    if any(s in spelling.MISSING or s.lower() in spelling.TRUTH for s in top[2:]):
+        numbers = len(below) and is_word(top[2]) and not mostly_words(below[:, 2])
+        return bool(numbers and not (below == top).any())  # As in "x,z,y" or "a,b,n".
+    if (below == top).any():
+        return False
+    if not all(map(mostly_words, below.T)) or any(map(heads_values, top[2:])):
+        return True
+    # All is text. Only a header shares no field with another line, if all other lines do.
+    shares = np.any([pd.Series(column).duplicated(keep=False) for column in below.T], axis=0)
+    if len(below) > 2 and shares.all() and known[0] is None:
+        return True
+    if set(np.char.lower(below[:, 2:].astype(str)).flat) & set(spelling.TRUTH):
+        return True
+    raise table.unclear_header()

@@ -1,0 +1,126 @@
+"""Columns of values: numbers in either notation, yes and no, categories, and missing codes."""
+
+import re
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Shaped
+
+from coclust_ppl._reading.options import Options
+from coclust_ppl._reading.spelling import GROUP_MARKS, MISSING, MISSING_NUMBER, NUMBER, TRUTH
+from coclust_ppl._reading.table import Table
+from coclust_ppl.models.errors import InputError
+
+Values = Float[np.ndarray, "lines columns"]
+Spellings = Shaped[np.ndarray, " spellings"]
+Mask = Bool[np.ndarray, " spellings"]
+
+_WITH_UNIT = re.compile(r"[-+(]?[$€£¥]?\s?-?[0-9][0-9.,\s]*[%$€£¥]?\)?")
+_TO_PYTHON = {
+    mark: str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(other + GROUP_MARKS))
+    for mark, other in (".,", ",.")
+}
+
+
+def read_values(
+    table: Table, columns: list[int], header: bool, options: Options
+) -> tuple[Values, pd.Index | None, list[str]]:
+    """Floats with NaN for missing, the categories that they index if text, and notes."""
+    texts = [code.strip() for code in options.missing if isinstance(code, str)]
+    codes = [float(code) for code in options.missing if not isinstance(code, str)]
+    codes += [float(t.translate(_TO_PYTHON["."])) for t in texts if NUMBER["."].fullmatch(t)]
+    notes = [f"missing={list(options.missing)}"] if options.missing else []
+    # Semicolons hint at a decimal comma, and then 1.234 needs a closer look.
+    if (options.decimal or ("," if table.sep == ";" else ".")) == ".":
+        with suppress(ValueError):
+            values = table.parse(
+                columns,
+                header,
+                dtype=float,
+                na_values=[*MISSING, *texts],
+                float_precision="round_trip",
+            ).to_numpy(copy=True)
+            values[np.isin(values, codes)] = np.nan
+            if not np.isinf(values).any():
+                return values, None, notes
+    values, categories, more = _by_spelling(table, columns, header, options.decimal, texts, codes)
+    return values, categories, notes + more
+
+
+def _by_spelling(
+    table: Table,
+    columns: list[int],
+    header: bool,
+    decimal: str | None,
+    texts: list[str],
+    codes: list[float],
+) -> tuple[Values, pd.Index | None, list[str]]:
+    """The slower way for all but plain numbers, which looks once at each distinct spelling."""
+    fields = table.parse(columns, header, dtype=object, na_filter=False).to_numpy()
+    cells, spelt = pd.factorize(fields.ravel())
+    cells = cells.reshape(fields.shape)
+
+    def first(mask: Mask) -> str:
+        row, column = divmod(int(np.argmax(mask[cells])), len(columns))
+        return f"{fields[row, column]!r} at {table.where(row, columns[column], header)}"
+
+    absent = _where(spelt, {*MISSING, *texts}.__contains__)
+    valid = {mark: _where(spelt, NUMBER[mark].fullmatch) & ~absent for mark in NUMBER}
+    decimal = decimal or _decimal_mark(spelt, valid, table.sep, first)
+    numeric, floats = valid[decimal], np.full(len(spelt), np.nan)
+    floats[numeric] = [float(s.translate(_TO_PYTHON[decimal])) for s in spelt[numeric]]
+    absent |= np.isin(floats, codes)
+    floats[absent] = np.nan
+    if (infinite := np.isinf(floats)).any():
+        raise InputError(
+            f"The value {first(infinite)} is infinite. Replace it, or pass "
+            f"missing={spelt[infinite][0]!r} if it means missing."
+        )
+    if (other := (valid["."] | valid[","]) & ~numeric & ~absent).any():
+        raise InputError(
+            f"The value {first(other)} is not a number when the decimal mark is {decimal!r}. "
+            "Write all numbers one way, and pass decimal to say which."
+        )
+    numeric, words = numeric & ~absent, ~numeric & ~absent
+    truth = words & _where(spelt, lambda s: s.lower() in TRUTH)
+    blank = words & _where(spelt, lambda s: s.lower() in MISSING_NUMBER)
+    stray = words & ~truth & ~blank
+    if not numeric.any() and (stray.any() or blank.any()):
+        if _where(spelt[words], _WITH_UNIT.fullmatch).all():
+            raise InputError(f"The value {first(words)} is not a plain number. Remove the units.")
+        categories = pd.Index(sorted(spelt[words]))
+        floats[words] = categories.get_indexer(spelt[words])
+        return floats[cells], categories, []
+    # A column of yes and no may stand beside columns of numbers, but not share one.
+    mixed = cells[:, numeric[cells].any(axis=0)] if truth.any() else []
+    stray |= truth & np.isin(np.arange(len(spelt)), mixed)
+    if stray.any():
+        raise InputError(
+            f"The text {first(stray)} is among numbers, such as {first(numeric)}. Correct it, or "
+            f"pass missing={spelt[stray][0]!r} if it means missing. If it is a name, pass "
+            "header=True for its line, or index=True or ignore for its column."
+        )
+    floats[truth] = [TRUTH[s.lower()] for s in spelt[truth]]
+    notes = ["decimal commas"] * (decimal == ",") + ["yes/true as 1, no/false as 0"] * any(truth)
+    return floats[cells], None, notes
+
+
+def _decimal_mark(
+    spelt: Spellings, valid: dict[str, Mask], sep: str, first: Callable[[Mask], str]
+) -> str:
+    """The mark under which more of the spellings are numbers."""
+    if (valid["."] != valid[","]).any():
+        return "," if valid[","].sum() > valid["."].sum() else "."
+    either = valid["."] & _where(spelt, lambda s: "," in s or (sep == ";" and "." in s))
+    if either.any():
+        raise InputError(
+            f"The mark in {first(either)} could set off decimals or thousands. "
+            "Pass decimal='.' or decimal=','."
+        )
+    return "."
+
+
+def _where(spelt: Spellings, test: Callable[[str], object]) -> Mask:
+    return np.fromiter(map(bool, map(test, spelt)), bool, len(spelt))

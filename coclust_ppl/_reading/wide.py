@@ -1,0 +1,160 @@
+"""Wide files: one line for each row of the matrix."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Shaped
+
+from coclust_ppl._matrix import Matrix
+from coclust_ppl._reading import spelling
+from coclust_ppl._reading.options import Options
+from coclust_ppl._reading.spelling import distinct, is_integer, is_number, is_word, mostly_words
+from coclust_ppl._reading.table import Fields, Table
+from coclust_ppl._reading.values import read_values
+from coclust_ppl.models.errors import InputError
+
+Edge = Shaped[np.ndarray, " fields"]
+
+
+def read_wide(table: Table, options: Options) -> tuple[Matrix, list[str]]:
+    """The matrix, and notes on how it was read."""
+    lead = table.columns[0] if options.row is None else table.locate(options.row, "row")
+    sample = table.sample[:, [lead, *(j for j in table.columns if j != lead)]]
+    index = True if options.row is not None else options.index
+    header = _has_header(sample, options) if options.header is None else options.header
+    if header is None:
+        raise table.unclear_header()
+    if table.doubtful and not header:
+        raise InputError(
+            f"Line {table.doubtful[0]} could be a title or a row. Delete it if it is a title, "
+            "or pass header=False to keep it."
+        )
+    if index is None and (index := _has_index(sample, header, options)) is None:
+        raise InputError(
+            f"Column {table.label(lead, header)} could hold the names of the rows or values. "
+            "Pass index=True or index=False."
+        )
+    columns = table.without([lead] * index).columns
+    values, categories, notes = read_values(table, columns, header, options)
+    if len(table.columns) == 1 and categories is not None and options.sep is None:
+        raise InputError("Each line is one piece of text. Pass sep, the mark between its fields.")
+    rows = cols = None
+    if header:
+        names = [table.first[j] for j in columns]
+        cols = _axis(names, "column", "position", columns, "pass ignore")
+    if index:
+        names = table.names(lead, header, "row").tolist()
+        fix = "pass layout='long' for a list of entries or index=False for a column of values"
+        rows = _axis(names, "row", "line", table.lines[header:], fix)
+    elif gaps := [gap - header for gap in table.gaps if gap >= header]:
+        # Position is a row's only name, so a row with nothing observed must keep its place.
+        values = np.insert(values, gaps, np.nan, axis=0)
+    matrix = Matrix.from_dense(pd.DataFrame(values, rows, cols, copy=False))
+    named = f"row names in column {table.label(lead, header)}" if index else "no row names"
+    return replace(matrix, categories=categories), [
+        "header" if header else "no header",
+        named,
+        *notes,
+    ]
+
+
+def _axis(names: list[str], axis: str, unit: str, places: Sequence[int], fix: str) -> pd.Index:
+    """The names of one axis, checked here because only the file knows where they stand."""
+    seen: dict[str, int] = {}
+    for name, place in zip(names, places, strict=True):
+        if not name:
+            raise InputError(f"The {axis} at {unit} {place} has no name. Name it, or {fix}.")
+        if seen.setdefault(name, place) != place:
+            raise InputError(
+                f"The {axis} name {name!r} appears more than once, at {unit}s {seen[name]} and "
+                f"{place}. Rename one, or {fix}."
+            )
+    return spelling.as_names(names)
+
+
+def _has_header(sample: Fields, options: Options) -> bool | None:
+    """Whether the first line names the columns; None if it may or may not."""
+    corner, top, left, inner = sample[0, 0], sample[0, 1:], sample[1:, 0], sample[1:, 1:]
+    if not len(top):
+        return is_word(corner) and corner not in left and corner.lower() not in spelling.TRUTH
+    if not len(left):
+        return all(map(is_word, top))
+    if not corner and (spelling.counts_up(top) or (distinct(top) and _all_names(left))):
+        return True
+    foreign = _foreign(top, inner, options)
+    if spelling.heads_ids(corner) and distinct(top) and corner not in left:
+        return True if foreign.any() or all(map(is_integer, top)) else None
+    if foreign.any():
+        named = not is_number(corner) and not any(map(is_number, top[~foreign]))
+        named = named and (distinct(top) or not mostly_words(inner.flat) or foreign.all())
+        return True if named or 2 * foreign.sum() > len(top) + 1 else None
+    if not distinct(top):
+        return False
+    if not corner:
+        return None if distinct(left) else False
+    if is_word(corner) and corner not in options.missing:
+        if not mostly_words(left):  # A heading above numbered rows, or stray text.
+            return True if all(map(is_integer, [*top, *left])) and distinct(left) else None
+        if spelling.one_series([corner, *left]):
+            return False
+        return None if _could_be_ids(top, inner, 3) else False
+    if spelling.counts_up(sample[0]) and not spelling.counts_up(sample[1], len(top) + 1):
+        integers = all(is_integer(s) for s in set(sample[1:].flat) if is_number(s))
+        return True if len(top) > 2 or not integers or top[-1] not in sample[1:] else None
+    return None if _could_be_ids(sample[0], sample[1:], 5) else False
+
+
+def _has_index(sample: Fields, header: bool, options: Options) -> bool | None:
+    """Whether the first column names the rows; None if it may or may not."""
+    corner, top, left, inner = sample[0, 0], sample[0, 1:], sample[header:, 0], sample[header:, 1:]
+    if not inner.size:
+        return False
+    if header and (not corner or spelling.heads_ids(corner)):
+        return True
+    if header and spelling.counts_up(sample[0]):
+        return False
+    if all(s.lower() in spelling.TRUTH for s in left if s not in spelling.MISSING):
+        return False
+    foreign = _foreign(left, inner, options)
+    if foreign.any() and 2 * foreign.sum() >= len(left):
+        return True
+    if header and spelling.one_series(sample[0]):
+        return False
+    if not _all_names(left):
+        return False
+    if header and is_word(corner) and all(map(is_number, top)):
+        return True
+    return None if foreign.any() or _could_be_ids(left, inner.T, 3 if header else 5) else False
+
+
+def _foreign(edge: Edge, inner: Fields, options: Options) -> Shaped[np.ndarray, " fields"]:
+    """Which fields at the table's edge are not of the kind that fills it."""
+    usual = {*spelling.MISSING, *map(str, options.missing)}
+    if not mostly_words(s for s in inner.flat if s not in usual):
+        return np.array([is_word(s) and s not in usual for s in edge])
+    usual = {s.lower() for s in usual | set(inner.flat)}
+    if usual & set(spelling.TRUTH):
+        usual |= set(spelling.TRUTH)
+    return np.array([s.lower() not in usual for s in edge])
+
+
+def _all_names(edge: Edge) -> bool:
+    return distinct(edge) and all(is_integer(s) or not is_number(s) for s in edge)
+
+
+def _could_be_ids(edge: Edge, inner: Fields, least: int) -> bool:
+    """Whether integers along an edge stand out from the lines of numbers that run beside it."""
+    if len(edge) < 2 or not distinct(edge) or not all(map(is_integer, edge)):
+        return False
+    numbers = [s for s in set(inner.flat) if is_number(s)]
+    if not (integers := [abs(int(s)) for s in numbers if is_integer(s)]):
+        return bool(numbers)
+    if min(map(int, edge)) > 5 * max(*integers, 1):
+        return True
+    return len(edge) >= least and _rises(edge) and not _rises(inner[0])
+
+
+def _rises(edge: Edge) -> bool:
+    return all(map(is_integer, edge)) and list(edge) == sorted(set(edge), key=int)
