@@ -1,5 +1,7 @@
 """Telling a list of entries (long) from a grid of values (wide)."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -42,13 +44,15 @@ def _by_content(sample: Fields, options: Options) -> str | None:
         return None if width in (3, 4) and all(map(is_integer, top[:2])) else "wide"
     headed = options.header
     if headed is None:
-        headed = all(map(is_word, top)) and not (below == top).any()
+        headed = spelling.counts_up(top) or (all(map(is_word, top)) and not (below == top).any())
     body = below if headed else sample
-    if headed and spelling.one_series(top[1:]) and width > 2:
+    if headed and width > 2 and spelling.one_series(top[1:]) and is_word(top[1]):
         return "wide"
-    if width > 2 and spelling.counts_up(top) and not all(map(is_integer, set(below[:, :2].flat))):
+    if spelling.heads_ids(top[0]) and top[0] not in below and all(map(is_number, top[1:])):
         return "wide"
     ids = body[:, :2]
+    if width == 4 and _are_times(body[:, 3]) and not _are_times(body[:, 2]):
+        return "long" if all(map(str.isdecimal, ids.flat)) else None
     absent = np.isin(ids, ["", *(code for code in options.missing if isinstance(code, str))])
     if absent.mean() > 0.1:
         return "wide"
@@ -56,14 +60,15 @@ def _by_content(sample: Fields, options: Options) -> str | None:
     numbers = {s for j in (0, 1) if not (rows, cols)[j] for s in ids[:, j] if is_number(s)}
     if not all(map(str.isdecimal, numbers)):
         # np.savetxt writes whole ids as floats, so only the pattern of pairs gives them away.
-        return None if _avoids_repeats(ids, 20) and _whole(numbers) else "wide"
+        whole = (_floats(list(numbers)) % 1 == 0).all()
+        return None if whole and _avoids_repeats(ids, 5 if width in (3, 4) else 20) else "wide"
     if options.duplicates != "error" and width in (3, 4) and _n_repeats(ids):
         return "long"
     if rows or cols:
         return _with_text(body, cols)
     if width > 4:
         return None if _avoids_repeats(ids, 20) else "wide"
-    return _with_integers(body, headed)
+    return _with_integers(body, all(map(is_word, top)) and headed)
 
 
 def _with_text(body: Fields, text_cols: bool) -> str | None:
@@ -89,8 +94,6 @@ def _with_integers(body: Fields, headed: bool) -> str | None:
     ids, width = body[:, :2], body.shape[1]
     if width > 2 and _avoids_repeats(ids, 5):
         return "long"
-    if width == 4 and all(is_integer(s) and len(s) in (9, 10, 13) for s in body[:, 3]):
-        return "long" if max(map(len, body[:, 2])) < 9 else None  # The last is a Unix time.
     if headed and spelling.distinct(ids[:, 0]):
         return "wide"
     scales = [set(column) - set(spelling.MISSING) for column in body.T]
@@ -114,5 +117,11 @@ def _n_repeats(fields: Fields) -> int:
     return int((counts * (counts - 1) // 2).sum())
 
 
-def _whole(numbers: set[str]) -> bool:
-    return bool((pd.to_numeric(pd.Series(list(numbers)), errors="coerce") % 1 == 0).all())
+def _are_times(fields: Iterable[str]) -> bool:
+    """Whether all could be Unix times since 1990, in seconds or milliseconds."""
+    times = _floats(fields)
+    return bool((times.between(6.3e8, 4e9) | times.between(6.3e11, 4e12)).all())
+
+
+def _floats(fields: Iterable[str]) -> pd.Series:
+    return pd.to_numeric(pd.Series(fields, dtype=object), errors="coerce").astype(float)

@@ -17,6 +17,10 @@ Values = Float[np.ndarray, "lines columns"]
 Spellings = Shaped[np.ndarray, " spellings"]
 Mask = Bool[np.ndarray, " spellings"]
 
+# Before 3.1, which deprecates this option, pandas can be off in the last digit without it.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+
 _WITH_UNIT = re.compile(r"[-+(]?[$€£¥]?\s?-?[0-9][0-9.,\s]*[%$€£¥]?\)?")
 _TO_PYTHON = {
     mark: str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(other + GROUP_MARKS))
@@ -36,11 +40,7 @@ def read_values(
     if (options.decimal or ("," if table.sep == ";" else ".")) == ".":
         with suppress(ValueError):
             values = table.parse(
-                columns,
-                header,
-                dtype=float,
-                na_values=[*MISSING, *texts],
-                float_precision="round_trip",
+                columns, header, dtype=float, na_values=[*MISSING, *texts], **_EXACT
             ).to_numpy(copy=True)
             values[np.isin(values, codes)] = np.nan
             if not np.isinf(values).any():
@@ -90,6 +90,11 @@ def _by_spelling(
     if not numeric.any() and (stray.any() or blank.any()):
         if _where(spelt[words], _WITH_UNIT.fullmatch).all():
             raise InputError(f"The value {first(words)} is not a plain number. Remove the units.")
+        if truth.any() and not stray[cells[:, truth[cells].any(axis=0)]].any() and stray.any():
+            raise InputError(
+                f"The text {first(stray)} is beside columns of yes and no. Pass ignore for its "
+                "column, or row with layout='wide' if it holds the names of the rows."
+            )
         categories = pd.Index(sorted(spelt[words]))
         floats[words] = categories.get_indexer(spelt[words])
         return floats[cells], categories, []

@@ -51,6 +51,7 @@ def read_wide(table: Table, options: Options) -> tuple[Matrix, list[str]]:
     elif gaps := [gap - header for gap in table.gaps if gap >= header]:
         # Position is a row's only name, so a row with nothing observed must keep its place.
         values = np.insert(values, gaps, np.nan, axis=0)
+        notes.append(f"kept {len(gaps):,} empty row{'s' * (len(gaps) > 1)}")
     matrix = Matrix.from_dense(pd.DataFrame(values, rows, cols, copy=False))
     named = f"row names in column {table.label(lead, header)}" if index else "no row names"
     return replace(matrix, categories=categories), [
@@ -78,6 +79,8 @@ def _has_header(sample: Fields, options: Options) -> bool | None:
     """Whether the first line names the columns; None if it may or may not."""
     corner, top, left, inner = sample[0, 0], sample[0, 1:], sample[1:, 0], sample[1:, 1:]
     if not len(top):
+        if corner == "0" and len(left):  # pandas' default name, or a value.
+            return None if _all_integers(left) else True
         return is_word(corner) and corner not in left and corner.lower() not in spelling.TRUTH
     if not len(left):
         return all(map(is_word, top))
@@ -88,7 +91,10 @@ def _has_header(sample: Fields, options: Options) -> bool | None:
         return True if foreign.any() or all(map(is_integer, top)) else None
     if foreign.any():
         named = not is_number(corner) and not any(map(is_number, top[~foreign]))
-        named = named and (distinct(top) or not mostly_words(inner.flat) or foreign.all())
+        # Among categories, a word may be new only because it is rare.
+        doubtful = not distinct(top) or corner in sample[1:] or spelling.one_series(sample[:, 0])
+        if doubtful and mostly_words(inner.flat):
+            return None
         return True if named or 2 * foreign.sum() > len(top) + 1 else None
     if not distinct(top):
         return False
@@ -97,12 +103,14 @@ def _has_header(sample: Fields, options: Options) -> bool | None:
     if is_word(corner) and corner not in options.missing:
         if not mostly_words(left):  # A heading above numbered rows, or stray text.
             return True if all(map(is_integer, [*top, *left])) and distinct(left) else None
+        if _foreign(sample[:1, 0], sample[1:], options)[0] and not distinct(left):
+            return None
         if spelling.one_series([corner, *left]):
             return False
         return None if _could_be_ids(top, inner, 3) else False
     if spelling.counts_up(sample[0]) and not spelling.counts_up(sample[1], len(top) + 1):
-        integers = all(is_integer(s) for s in set(sample[1:].flat) if is_number(s))
-        return True if len(top) > 2 or not integers or top[-1] not in sample[1:] else None
+        unseen = len(left) >= 20 and not set(sample[0]) <= set(sample[1:].flat)
+        return True if len(top) > 2 or unseen or not _all_integers(sample[1:]) else None
     return None if _could_be_ids(sample[0], sample[1:], 5) else False
 
 
@@ -118,7 +126,7 @@ def _has_index(sample: Fields, header: bool, options: Options) -> bool | None:
     if all(s.lower() in spelling.TRUTH for s in left if s not in spelling.MISSING):
         return False
     foreign = _foreign(left, inner, options)
-    if foreign.any() and 2 * foreign.sum() >= len(left):
+    if 2 * foreign.sum() > sum(s not in spelling.MISSING for s in left):
         return True
     if header and spelling.one_series(sample[0]):
         return False
@@ -132,7 +140,10 @@ def _has_index(sample: Fields, header: bool, options: Options) -> bool | None:
 def _foreign(edge: Edge, inner: Fields, options: Options) -> Shaped[np.ndarray, " fields"]:
     """Which fields at the table's edge are not of the kind that fills it."""
     usual = {*spelling.MISSING, *map(str, options.missing)}
-    if not mostly_words(s for s in inner.flat if s not in usual):
+    filled = [s for s in inner.flat if s not in usual]
+    if not filled:
+        usual |= set(spelling.TRUTH)
+    if not mostly_words(filled):
         return np.array([is_word(s) and s not in usual for s in edge])
     usual = {s.lower() for s in usual | set(inner.flat)}
     if usual & set(spelling.TRUTH):
@@ -140,8 +151,12 @@ def _foreign(edge: Edge, inner: Fields, options: Options) -> Shaped[np.ndarray, 
     return np.array([s.lower() not in usual for s in edge])
 
 
+def _all_integers(fields: Fields) -> bool:
+    return all(is_integer(s) for s in set(fields.flat) if is_number(s))
+
+
 def _all_names(edge: Edge) -> bool:
-    return distinct(edge) and all(is_integer(s) or not is_number(s) for s in edge)
+    return distinct(edge) and _all_integers(edge)
 
 
 def _could_be_ids(edge: Edge, inner: Fields, least: int) -> bool:
@@ -151,6 +166,8 @@ def _could_be_ids(edge: Edge, inner: Fields, least: int) -> bool:
     numbers = [s for s in set(inner.flat) if is_number(s)]
     if not (integers := [abs(int(s)) for s in numbers if is_integer(s)]):
         return bool(numbers)
+    if spelling.counts_up(edge) and len(edge) >= least - 1:
+        return not spelling.counts_up(inner[0], len(edge))
     if min(map(int, edge)) > 5 * max(*integers, 1):
         return True
     return len(edge) >= least and _rises(edge) and not _rises(inner[0])
