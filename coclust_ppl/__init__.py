@@ -1,7 +1,30 @@
 """Bayesian co-clustering in JAX and NumPyro."""
 
+from importlib.metadata import version as _version
+
+from coclust_ppl import datasets, families, metrics, models
+from coclust_ppl._fit import Fit
 from coclust_ppl._matrix import Matrix
+from coclust_ppl._mixed_membership import BCC
 from coclust_ppl._reading import read
+from coclust_ppl._storage import load
+from coclust_ppl._warnings import CollapseWarning, ConvergenceWarning, UnknownNameWarning
 from coclust_ppl.models.errors import InputError
 
-__all__ = ["InputError", "Matrix", "read"]
+__version__ = _version("coclust-ppl")
+
+__all__ = [
+    "BCC",
+    "CollapseWarning",
+    "ConvergenceWarning",
+    "Fit",
+    "InputError",
+    "Matrix",
+    "UnknownNameWarning",
+    "datasets",
+    "families",
+    "load",
+    "metrics",
+    "models",
+    "read",
+]

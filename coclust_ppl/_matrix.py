@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from coclust_ppl import _names
 from coclust_ppl._limits import require_memory
@@ -81,24 +81,15 @@ class Matrix:
         what to do with a repeated pair: ``"error"``, ``"sum"``, ``"mean"`` or ``"last"``.
         """
         check_choice("duplicates", duplicates, DUPLICATES)
-        row_codes, row_names = _names.factorize(rows, "row")
-        col_codes, col_names = _names.factorize(cols, "column")
-        if getattr(values, "ndim", 1) != 1 or not hasattr(values, "__len__"):
-            raise InputError("values must be a one-dimensional sequence, one value per entry.")
-        if not len(row_codes) == len(col_codes) == len(values):
-            raise InputError(
-                "rows, cols and values must have the same length; got "
-                f"{len(row_codes)}, {len(col_codes)} and {len(values)}."
-            )
-        floats, categories = to_floats(
-            values, lambda i: _cell(row_names[row_codes[i]], col_names[col_codes[i]])
-        )
+        listed = _listed(rows, cols, values)
+        names, categories = (listed.row_names, listed.col_names), listed.categories
         if categories is not None and duplicates in ("sum", "mean"):
             raise InputError(f"Text has no {duplicates}. Use duplicates='last' or 'error'.")
-        observed = ~np.isnan(floats)
-        keys = (row_codes.astype(np.int64) * len(col_names) + col_codes)[observed]
-        keys, floats = _merge_repeats(keys, floats[observed], duplicates, row_names, col_names)
-        return _from_keys(keys, floats, row_names, col_names, categories)
+        observed = ~np.isnan(listed._values)
+        cells = _merge_repeats(
+            listed._keys()[observed], listed._values[observed], duplicates, *names
+        )
+        return _from_keys(*cells, *names, categories)
 
     @staticmethod
     def from_sparse(
@@ -208,6 +199,31 @@ class Matrix:
         rows, cols = np.nonzero(~np.isnan(values))
         return rows.astype(np.int32), cols.astype(np.int32), values[rows, cols]
 
+    def _recoded(self, categories: pd.Index | None) -> "Matrix":
+        """The same matrix, with its text coded by a fit's categories."""
+        if self.categories is None and categories is None:
+            return self
+        if self.categories is None or categories is None:
+            given, fitted = ("numbers", "text") if self.categories is None else ("text", "numbers")
+            raise InputError(f"These values are {given}, but the fitted ones are {fitted}.")
+        codes = categories.get_indexer(self.categories)[self._values.astype(int)]
+        if (codes < 0).any():
+            i = int(np.argmax(codes < 0))
+            raise InputError(
+                f"The value {self.categories[int(self._values[i])]!r} at "
+                f"{self._where(self._rows[i], self._cols[i])} is not one of the fitted categories. "
+                "Declare it with a pandas Categorical before fitting."
+            )
+        return replace(self, _values=codes.astype(float), categories=categories)
+
+    def _seen(self) -> tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]]:
+        """Which rows, and which columns, have an observed cell."""
+        (n_rows, n_cols), zero = self.shape, self.absent == "zero"
+        counted = np.isnan(self._values) == zero
+        by_row = np.bincount(self._rows[counted], minlength=n_rows)
+        by_col = np.bincount(self._cols[counted], minlength=n_cols)
+        return (by_row < n_cols, by_col < n_rows) if zero else (by_row > 0, by_col > 0)
+
     def _shuffled(self, size: int, seed: int) -> Int[np.ndarray, " size"]:
         require_memory(64 * size, f"Holding out {size:,} cells", "Use a smaller split().")
         rng = np.random.default_rng(check_count("seed", seed, least=0))
@@ -242,7 +258,7 @@ def as_matrix(data: Any) -> Matrix:
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise InputError(f"{str(data)!r} is a path, not a matrix. Open it with coclust_ppl.read.")
     if isinstance(data, pd.DataFrame):
-        if data.shape[1] == 3 and set(data.columns) == {"row", "col", "value"}:
+        if _lists_entries(data):
             return Matrix.from_entries(data["row"], data["col"], data["value"])
         if _looks_long(data):
             raise InputError(
@@ -251,6 +267,40 @@ def as_matrix(data: Any) -> Matrix:
                 "Matrix.from_dense(frame) if each of its columns is a column of the matrix."
             )
     return Matrix.from_dense(data)
+
+
+def as_cells(data: Any) -> Matrix:
+    """Like ``as_matrix``, for cells to be scored: a list of entries keeps its order and repeats."""
+    if not (isinstance(data, pd.DataFrame) and _lists_entries(data)):
+        return as_matrix(data)
+    listed = _listed(data["row"], data["col"], data["value"])
+    if not len(data):
+        raise InputError("The list of entries is empty. Give at least one.")
+    if (missing := np.flatnonzero(np.isnan(listed._values))).size:
+        where = listed._where(listed._rows[missing[0]], listed._cols[missing[0]])
+        raise InputError(f"The value at {where} is missing. Drop the entries that have none.")
+    return listed
+
+
+def _lists_entries(frame: pd.DataFrame) -> bool:
+    return frame.shape[1] == 3 and set(frame.columns) == {"row", "col", "value"}
+
+
+def _listed(rows: Any, cols: Any, values: Any) -> Matrix:
+    """The entries as they were given: not yet sorted, merged or rid of NaN."""
+    row_codes, row_names = _names.factorize(rows, "row")
+    col_codes, col_names = _names.factorize(cols, "column")
+    if getattr(values, "ndim", 1) != 1 or not hasattr(values, "__len__"):
+        raise InputError("values must be a one-dimensional sequence, one value per entry.")
+    if not len(row_codes) == len(col_codes) == len(values):
+        raise InputError(
+            "rows, cols and values must have the same length; got "
+            f"{len(row_codes)}, {len(col_codes)} and {len(values)}."
+        )
+    floats, categories = to_floats(
+        values, lambda i: _cell(row_names[row_codes[i]], col_names[col_codes[i]])
+    )
+    return Matrix(row_codes, col_codes, floats, row_names, col_names, categories)
 
 
 def _looks_long(frame: pd.DataFrame) -> bool:

@@ -1,1 +1,6 @@
-"""Internal."""
+"""What is assumed: each generative process, as a NumPyro model over :class:`Entries`."""
+
+from coclust_ppl.models.entries import Entries
+from coclust_ppl.models.mixed_membership import bcc
+
+__all__ = ["Entries", "bcc"]

@@ -1,0 +1,134 @@
+"""The ``coclust`` command: thin calls into the library."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import coclust_ppl as cc
+from coclust_ppl import _choice
+from coclust_ppl._export import FIT_FILE, write_csv, write_folder
+from coclust_ppl._matrix import DUPLICATES
+from coclust_ppl._model import Model
+from coclust_ppl._reading import read_pairs
+
+PAIR_OPTIONS = ("row", "col", "header", "index", "ignore", "sep", "encoding")
+READ_OPTIONS = (*PAIR_OPTIONS, "layout", "value", "missing", "duplicates", "decimal")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. Bad input prints its cause and gives exit status 2."""
+    args = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = lambda message, *_, **__: _say(f"warning: {message}")
+        try:
+            args.run(args)
+        except BrokenPipeError:
+            return 1
+        except (cc.InputError, OSError) as error:
+            _say(f"error: {error}")
+            return 2
+    return 0
+
+
+def _fit(args: argparse.Namespace) -> None:
+    model, data, test = _model(args), cc.read(args.file, **_options(args, READ_OPTIONS)), None
+    print(data)
+    if args.holdout is not None:
+        data, test = data.split(args.holdout, args.seed)
+    # Before the fit, so that a folder that cannot be made costs no work.
+    args.out.mkdir(parents=True, exist_ok=True)
+    fit = model.fit(data, args.method, args.seed, args.chains, args.steps, not args.quiet)
+    write_folder(fit, args.out)
+    print(fit)
+    if test is not None:
+        print("Held out:", ", ".join(f"{name} {x:.4g}" for name, x in fit.score(test).items()))
+    print(f"Wrote tables, matrix.png and {FIT_FILE} to {args.out}")
+
+
+def _predict(args: argparse.Namespace) -> None:
+    fit = cc.load(args.fit / FIT_FILE if args.fit.is_dir() else args.fit)
+    names = {"row_names": fit.row_labels.index, "col_names": fit.col_labels.index}
+    pairs = read_pairs(args.pairs, **names, **_options(args, PAIR_OPTIONS))
+    write_csv(
+        pairs.assign(prediction=fit.predict(pairs["row"], pairs["col"])), args.out or sys.stdout
+    )
+
+
+def _model(args: argparse.Namespace) -> Model:
+    family: Any = args.family
+    if args.degree_corrected or args.shift:
+        if family not in ("auto", "poisson"):
+            raise cc.InputError("--degree-corrected and --shift go with --family poisson.")
+        family = cc.families.Poisson(shift=args.shift, degree_corrected=args.degree_corrected)
+    n_rows, n_cols = args.clusters
+    return cc.BCC(n_rows, n_cols, family, args.concentration)
+
+
+def _say(text: str) -> None:
+    print(f"coclust: {text}", file=sys.stderr)
+
+
+def _options(args: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: getattr(args, name) for name in names}
+
+
+def _column(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def _add_reading(parser: argparse.ArgumentParser, values: bool) -> None:
+    add = parser.add_argument_group("reading the file (worked out from it by default)").add_argument
+    add("--row", type=_column, help="the column of row names: its name, or position from 0")
+    add("--col", type=_column, help="the column of column names")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether line 1 holds names")
+    add("--index", action=argparse.BooleanOptionalAction, help="whether column 0 holds names")
+    add("--ignore", type=_column, action="append", metavar="COLUMN", help="leave a column out")
+    add("--sep", type=lambda text: text.replace("\\t", "\t"), help="the separator")
+    add("--encoding")
+    if values:
+        add("--layout", choices=["long", "wide"])
+        add("--value", type=_column, help="the column of values")
+        add("--missing", action="append", metavar="CODE", help="a code for missing, such as 99")
+        add("--duplicates", choices=DUPLICATES, default="error", help="for repeated pairs")
+        add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+
+
+def _parser() -> argparse.ArgumentParser:
+    # Abbreviated flags would become part of the interface, and break as flags are added.
+    parser = argparse.ArgumentParser(
+        "coclust", description="Bayesian co-clustering.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=cc.__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    fit = commands.add_parser("fit", help="co-cluster a file", allow_abbrev=False)
+    fit.set_defaults(run=_fit)
+    add = fit.add_argument
+    add("file", type=Path, help="a long or wide delimited file")
+    add("--model", choices=["bcc"], default="bcc")
+    add("--clusters", type=int, nargs=2, required=True, metavar=("ROWS", "COLS"))
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
+    add("--family", choices=["auto", *_choice.NAMED], default="auto")
+    add("--degree-corrected", action="store_true", help="Poisson with row and column factors")
+    add("--shift", type=int, default=0, help="Poisson whose smallest value is this")
+    add("--concentration", type=float, help="hold the Dirichlet priors at this value")
+    add("--method", help="the inference method")
+    add("--seed", type=int, default=0)
+    add("--chains", type=int, default=4, help="chains or restarts")
+    add("--steps", type=int, help="by default the fit stops by itself")
+    add("--holdout", type=float, metavar="FRACTION", help="leave out and score this share")
+    add("--quiet", action="store_true", help="show no progress bar")
+    _add_reading(fit, values=True)
+
+    predict = commands.add_parser("predict", help="predict cells from a fit", allow_abbrev=False)
+    predict.set_defaults(run=_predict)
+    add = predict.add_argument
+    add("fit", type=Path, help="the folder that 'coclust fit' wrote, or a saved fit")
+    add("pairs", type=Path, help="a file with a row name and a column name on each line")
+    add("--out", type=Path, metavar="FILE", help="a CSV file; by default standard output")
+    _add_reading(predict, values=False)
+    return parser

@@ -1,0 +1,46 @@
+"""Results as files that a spreadsheet opens safely."""
+
+from pathlib import Path
+from typing import Any, TextIO
+
+import pandas as pd
+
+from coclust_ppl._fit import Fit
+
+FIT_FILE = "fit.coclust"
+
+
+def write_csv(table: pd.DataFrame, target: Path | TextIO) -> None:
+    """Write a table's columns, marking with an apostrophe any text that would run as a formula."""
+    table = table.rename(columns=_as_text)
+    for position, dtype in enumerate(table.dtypes):
+        if dtype.kind == "O":
+            table.isetitem(position, table.iloc[:, position].map(_as_text))
+    table.to_csv(target, index=False, lineterminator="\n")
+
+
+def write_folder(fit: Fit, folder: Path) -> None:
+    """The fit itself first, then its summary, tables and picture."""
+    from matplotlib.figure import Figure
+
+    fit.save(folder / FIT_FILE)
+    (folder / "summary.txt").write_text(f"{fit.data!r}\n{fit!r}\n", encoding="utf-8")
+    tables = {
+        "row_labels": fit.row_labels.rename_axis("row"),
+        "col_labels": fit.col_labels.rename_axis("col"),
+        "row_memberships": fit.row_memberships.rename_axis("row"),
+        "col_memberships": fit.col_memberships.rename_axis("col"),
+        "blocks": pd.DataFrame({name: table.stack() for name, table in fit.block_params.items()}),
+        "trace": fit.trace,
+    }
+    for name, table in tables.items():
+        write_csv(table.reset_index(), folder / f"{name}.csv")
+    # A bare Figure needs no display, whatever backend is configured.
+    figure = Figure(figsize=(9, 7), layout="constrained")
+    fit.plot.matrix(figure.subplots())
+    figure.savefig(folder / "matrix.png", dpi=130)
+
+
+def _as_text(value: Any) -> Any:
+    formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{value}" if formula else value

@@ -1,0 +1,44 @@
+"""How a fit was run, and how the run went."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The settings of a run, and its objective after each step, the warm-up's first."""
+
+    method: str
+    seed: int
+    options: dict[str, Any]
+    objective: Float[np.ndarray, "steps chains"]
+    warmup: int
+    lengths: Int[np.ndarray, " chains"]
+    converged: Bool[np.ndarray, " chains"]
+    interrupted: bool
+    seconds: float
+
+    def describe(self) -> str:
+        """One line for a summary."""
+        chains, low, high = len(self.lengths), self.lengths.min(), self.lengths.max()
+        outcome = "converged" if self.converged.all() else f"{self.converged.sum()} converged"
+        return (
+            f"{self.method}: {chains} restart{'s' * (chains > 1)} of "
+            f"{low if low == high else f'{low} to {high}'} steps in {self.seconds:.1f} s, "
+            f"{'interrupted' if self.interrupted else outcome}; "
+            f"best bound {self.objective[-1].max():,.1f}"
+        )
+
+    def concern(self) -> str | None:
+        """Why the run should not be trusted yet, if there is a reason."""
+        if self.interrupted:
+            return f"The fit was interrupted; it holds the first {len(self.objective)} steps."
+        if self.converged.all():
+            return None
+        return (
+            f"{(~self.converged).sum()} of {len(self.converged)} restarts had not converged after "
+            f"{self.lengths.max()} steps. Look at fit.trace, and pass a larger steps=."
+        )

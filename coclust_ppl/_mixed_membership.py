@@ -1,0 +1,146 @@
+"""The mixed-membership model classes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from coclust_ppl import _choice, models
+from coclust_ppl._ascent import ascend
+from coclust_ppl._dataset import Dataset
+from coclust_ppl._history import History
+from coclust_ppl._model import Model, Request
+from coclust_ppl.families import Family, Profile
+from coclust_ppl.inference.effects import estimate_effects
+from coclust_ppl.inference.posterior import Posterior
+from coclust_ppl.inference.precision import in_double
+from coclust_ppl.models.errors import InputError, check_count, check_positive
+
+
+@dataclass(frozen=True, repr=False)
+class BCC(Model):
+    """Bayesian co-clustering (Shan and Banerjee, 2008).
+
+    Every row has its own mixture of row clusters, and every column of column clusters. An entry
+    draws one cluster from each, and its value from that block's distribution.
+
+    Parameters
+    ----------
+    n_row_clusters, n_col_clusters : int
+    family : str or Family
+        ``"auto"``, ``"gaussian"``, ``"bernoulli"``, ``"categorical"``, ``"poisson"``, or an
+        object from :mod:`coclust_ppl.families`.
+    concentration : float or pair of floats, optional
+        The Dirichlet priors' parameter, held fixed; a pair is for rows and columns. Small values
+        favour one cluster per member. By default it is learnt.
+
+    Notes
+    -----
+    ``fit`` uses ``"cavi"``, or ``"cavi-tied"`` when absent cells are zeros. Both take:
+
+    start : {"blocks", "random"}
+        From a latent block model (the default), or at random as in the paper.
+    known_rows, known_cols : dict or Series
+        Cluster numbers for some names, held through the start.
+    temperature, anneal_steps : float, int
+        Anneal from this temperature (2 if tied, otherwise 1) to 1 over 20 steps.
+    initial_concentration, max_concentration, hold_steps : float, float, int
+        A learnt concentration starts at 0.5 (tied: 0.02), is held for 50 steps (tied: 0), and
+        stays at or below 0.5.
+    tolerance : float
+        A restart stops once its bound gains less than this per entry and step.
+
+    Examples
+    --------
+    >>> import coclust_ppl as cc
+    >>> data = cc.datasets.planted_blocks("gaussian")
+    >>> fit = cc.BCC(4, 5).fit(data, progress=False)
+    >>> cc.metrics.cluster_accuracy(data.truth["row_labels"], fit.row_labels)
+    1.0
+    """
+
+    n_row_clusters: int
+    n_col_clusters: int
+    family: str | Family = "auto"
+    concentration: float | tuple[float, float] | None = None
+
+    methods: ClassVar[tuple[str, ...]] = ("cavi", "cavi-tied")
+
+    def __post_init__(self) -> None:
+        vars(self).update(
+            n_row_clusters=check_count("n_row_clusters", self.n_row_clusters),
+            n_col_clusters=check_count("n_col_clusters", self.n_col_clusters),
+            family=_choice.check_family(self.family),
+            concentration=_check_concentration(self.concentration),
+        )
+
+    @property
+    def numpyro_model(self) -> Callable[..., None]:
+        return models.bcc
+
+    @property
+    def _n_clusters(self) -> tuple[int, int]:
+        return self.n_row_clusters, self.n_col_clusters
+
+    @property
+    def _concentrations(self) -> tuple[float, float] | None:
+        alpha = self.concentration
+        return (alpha, alpha) if isinstance(alpha, float | int) else alpha
+
+    def _dataset(self, data: Any) -> Dataset:
+        dataset = Dataset.of(data, self.family)
+        for axis, n_clusters, size in zip(
+            ("row", "column"), self._n_clusters, dataset.shape, strict=True
+        ):
+            if n_clusters > size:
+                raise InputError(
+                    f"n_{axis[:3]}_clusters={n_clusters} is more clusters than the matrix has "
+                    f"{axis}s ({size}). Use at most {size}."
+                )
+        return dataset
+
+    def _default_method(self, dataset: Dataset) -> str:
+        return "cavi-tied" if dataset.matrix.absent == "zero" else "cavi"
+
+    def _infer(self, dataset: Dataset, request: Request) -> tuple[Posterior, History]:
+        return ascend(dataset, self._n_clusters, self._concentrations, request)
+
+    def _numpyro_kwargs(self, dataset: Dataset) -> dict[str, Any]:
+        effects: Any = ()
+        if dataset.family.effects is not None:
+            layout = dataset.layout(list_zeros=False)
+            effects = in_double(estimate_effects)(layout, dataset.family, dataset.shape)
+        rows, cols, values = map(jnp.asarray, dataset.cells())
+        entries = models.Entries(rows, cols, values, dataset.shape, *map(jnp.asarray, effects))
+        return self._arguments(entries, dataset.family)
+
+    def _prior_kwargs(self, shape: tuple[int, int], rng: np.random.Generator) -> dict[str, Any]:
+        setting = "gaussian" if self.family == "auto" else self.family
+        family = _choice.choose_family(setting, _STOCK_PROFILE, None)
+        rows, cols = jnp.indices(shape).reshape(2, -1)
+        effects = [jnp.asarray(rng.gamma(4, 1 / 4, size)) for size in shape if family.effects]
+        return self._arguments(models.Entries(rows, cols, None, shape, *effects), family)
+
+    def _arguments(self, entries: models.Entries, family: Family) -> dict[str, Any]:
+        return {
+            "entries": entries,
+            "n_row_clusters": self.n_row_clusters,
+            "n_col_clusters": self.n_col_clusters,
+            "family": family,
+            "concentration": self._concentrations,
+        }
+
+
+# With no data to take defaults from, a simulation is of mean 3 and unit scale, or of five ratings.
+_STOCK_PROFILE = Profile(1, 3.0, 1.0, 1.0, 5.0, True, np.arange(1.0, 6.0))
+
+
+def _check_concentration(concentration: Any) -> float | tuple[float, float] | None:
+    if concentration is None:
+        return None
+    if isinstance(concentration, tuple | list) and len(concentration) == 2:
+        row, col = (check_positive("concentration", alpha) for alpha in concentration)
+        return row, col
+    return check_positive("concentration", concentration)

@@ -1,0 +1,160 @@
+"""Coordinate ascent on the mixed-membership bound: the per-entry and the tied scheme.
+
+The bound is E log p - E log q for the NumPyro model, with a point estimate, and its log prior,
+for each learnt concentration and each parameter that the blocks share.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import entr
+from jaxtyping import Array, Float, Int
+
+from coclust_ppl.inference import dirichlet
+from coclust_ppl.inference.dirichlet import Memberships
+from coclust_ppl.inference.driver import Info
+from coclust_ppl.inference.problem import Axis, Problem
+from coclust_ppl.inference.responsibilities import expected_sums
+from coclust_ppl.inference.starts import BlockModelStart, Start
+from coclust_ppl.inference.sweep import Blocks, Respond, expected_natural, sweep, update_blocks
+
+# A start is sure of its clusters when its members' best have at least this mean probability.
+SURE = 0.95
+
+
+class State(NamedTuple):
+    """The variational distribution. ``hold`` counts down to when concentrations are learnt."""
+
+    rows: Memberships
+    cols: Memberships
+    blocks: Blocks
+    temperature: Float[Array, ""]
+    hold: Int[Array, ""]
+
+
+class Choices(NamedTuple):
+    """All that the other updates need to know of q(entries' clusters)."""
+
+    row_counts: Float[Array, "rows K"]
+    col_counts: Float[Array, "cols L"]
+    stats: Float[Array, "K L stats"]
+    entropy: Float[Array, ""]
+
+
+@dataclass(frozen=True)
+class CoordinateAscent:
+    """Update the entries' clusters, then the blocks, the concentrations and the weights.
+
+    Parameters
+    ----------
+    tied : bool
+        One distribution over clusters for all entries of a row or column (Shan and Banerjee,
+        2008, equations 4 to 7), instead of one per entry (2010, equations 5.16 to 5.18).
+    learn : bool
+        Whether the concentrations are learnt.
+    hold : (int, int)
+        For how many steps they are held first: after a start that is sure of its clusters, and
+        after one that is not.
+    ceiling : float
+        The largest value that they may take.
+    start : Start
+    """
+
+    tied: bool
+    learn: bool = True
+    hold: tuple[int, int] = (0, 0)
+    ceiling: float = np.inf
+    start: Start = BlockModelStart()  # noqa: RUF009
+
+    def init(self, key: Array, data: Problem) -> State:
+        """Give each row's entries, and each column's, to its clusters in the start."""
+        first = self.start(key, data)
+        rows = Memberships(_spread(data.rows, first.row_probs), data.rows.concentration)
+        cols = Memberships(_spread(data.cols, first.col_probs), data.cols.concentration)
+        sure = _is_sure(data.rows, first.row_probs) and _is_sure(data.cols, first.col_probs)
+        hold = np.int32(self.hold[0] if sure else self.hold[1])
+        return State(rows, cols, first.blocks, first.temperature, jax.device_put(hold))
+
+    def step(self, key: Array, state: State, data: Problem) -> tuple[State, Info]:
+        """One round of updates. At temperature 1 none of them lowers the bound."""
+        logits = dirichlet.log_weights(state.rows), dirichlet.log_weights(state.cols)
+        choices = (_tied_choices if self.tied else _entry_choices)(state, data, *logits)
+        blocks, bound = update_blocks(state.blocks.family, choices.stats)
+        rows, row_bound = self._update(
+            state.rows, choices.row_counts, logits[0], data.rows, state.hold
+        )
+        cols, col_bound = self._update(
+            state.cols, choices.col_counts, logits[1], data.cols, state.hold
+        )
+        bound += data.log_base + choices.entropy + row_bound + col_bound
+        hold = jnp.maximum(state.hold - 1, 0)
+        return State(rows, cols, blocks, state.temperature, hold), Info(bound, state.hold == 0)
+
+    def _update(
+        self,
+        old: Memberships,
+        counts: Float[Array, "size clusters"],
+        logits: Float[Array, "size clusters"],
+        axis: Axis,
+        hold: Int[Array, ""],
+    ) -> tuple[Memberships, Float[Array, ""]]:
+        """One axis's new memberships, and its share of the bound."""
+        concentration, bound = old.concentration, jnp.zeros(())
+        if self.learn:
+            # The old q(weights) serves: its logs are at hand, and the new one is then optimal for
+            # the new concentration. Members without entries follow the prior, whatever it is.
+            seen = (axis.sizes > 0).astype(float)
+            learnt = dirichlet.newton(concentration, seen @ logits, seen.sum(), self.ceiling)
+            concentration = jnp.where(hold == 0, learnt, concentration)
+            bound = dirichlet.log_prior(concentration)
+        new = Memberships(counts, concentration)
+        return new, bound + dirichlet.log_evidence(new)
+
+
+def _spread(axis: Axis, probs: Float[Array, "size clusters"]) -> Float[Array, "size clusters"]:
+    return jax.device_put(np.asarray(axis.sizes)[:, None] * np.asarray(probs))
+
+
+def _is_sure(axis: Axis, probs: Float[Array, "size clusters"]) -> bool:
+    return bool(np.asarray(probs)[np.asarray(axis.sizes) > 0].max(1).mean() >= SURE)
+
+
+def _entry_choices(
+    state: State,
+    data: Problem,
+    row_logits: Float[Array, "rows K"],
+    col_logits: Float[Array, "cols L"],
+) -> Choices:
+    logits = [
+        x / state.temperature for x in (row_logits, col_logits, expected_natural(state.blocks))
+    ]
+    *sums, log_normaliser = data.shards.total(expected_sums, data.family, data.effects, *logits)
+    energy = sum(jnp.vdot(total, x) for total, x in zip(sums, logits, strict=True))
+    return Choices._make([*sums, log_normaliser - energy])
+
+
+def _tied_choices(
+    state: State,
+    data: Problem,
+    row_logits: Float[Array, "rows K"],
+    col_logits: Float[Array, "cols L"],
+) -> Choices:
+    row_sizes, col_sizes = data.rows.sizes[:, None], data.cols.sizes[:, None]
+
+    def respond(logits: Float[Array, "size clusters"], sizes: Float[Array, "size 1"]) -> Respond:
+        return lambda scores: jax.nn.softmax(
+            (logits + scores / jnp.maximum(sizes, 1)) / state.temperature
+        )
+
+    row_probs, col_probs, stats = sweep(
+        data,
+        state.blocks,
+        state.cols.counts / jnp.maximum(col_sizes, 1),
+        respond(row_logits, row_sizes),
+        respond(col_logits, col_sizes),
+    )
+    entropy = (row_sizes * entr(row_probs)).sum() + (col_sizes * entr(col_probs)).sum()
+    return Choices(row_sizes * row_probs, col_sizes * col_probs, stats, entropy)

@@ -1,0 +1,154 @@
+"""Where coordinate ascent begins. A start reaches the entries only through sums over shards."""
+
+import threading
+from dataclasses import dataclass
+from typing import Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from coclust_ppl.inference.block_model import BlockModel, State
+from coclust_ppl.inference.driver import advance
+from coclust_ppl.inference.problem import Axis, Problem
+from coclust_ppl.inference.products import col_statistics, row_scores
+from coclust_ppl.inference.sweep import Blocks, block_statistics
+from coclust_ppl.models.families import Family
+
+Embedding = Float[np.ndarray, "size rank"]
+
+
+class Start(Protocol):
+    """Gives first memberships, and the blocks that go with them."""
+
+    def __call__(self, key: Array, data: Problem) -> State: ...
+
+
+@dataclass(frozen=True)
+class RandomStart:
+    """The papers' start: memberships drawn uniformly from the simplex, except the known ones."""
+
+    def __call__(self, key: Array, data: Problem) -> State:
+        rng = _generator(key)
+
+        def draw(axis: Axis) -> Float[np.ndarray, "size clusters"]:
+            known, n_clusters = np.asarray(axis.known), len(axis.concentration)
+            probs = rng.dirichlet(np.ones(n_clusters), len(known))
+            return np.where(known[:, None] < 0, probs, np.eye(n_clusters)[known])
+
+        return _state(data, draw(data.rows), draw(data.cols))
+
+
+@dataclass(frozen=True)
+class BlockModelStart:
+    """The best of a few latent block model fits, each begun from spectral k-means."""
+
+    candidates: int = 2
+    steps: int = 20
+    power_steps: int = 2
+
+    def __call__(self, key: Array, data: Problem) -> State:
+        rng = _generator(key)
+        best = None
+        for _ in range(self.candidates):
+            row_points, col_points = self._embed(rng, data)
+            state = _state(
+                data, _cluster(rng, row_points, data.rows), _cluster(rng, col_points, data.cols)
+            )
+            state, info = advance(BlockModel(), key, state, data, 0, np.ones(self.steps))
+            if best is None or info.objective[-1] > best[0]:
+                best = info.objective[-1], state
+        assert best is not None
+        return best[1]
+
+    def _embed(self, rng: np.random.Generator, data: Problem) -> tuple[Embedding, Embedding]:
+        """Leading singular vectors of the centred matrix, by randomised subspace iteration."""
+        rank = min(len(data.rows.concentration), len(data.cols.concentration))
+        row_scale = _scale(data.family, data.rows, data.effects.row)
+        col_scale = _scale(data.family, data.cols, data.effects.col)
+        width = min(rank + 5, len(row_scale), len(col_scale))
+        args = data.family, data.effects
+
+        pooled = np.asarray(
+            data.shards.total(col_statistics, *args, np.ones((len(row_scale), width)))
+        )
+        seed = jax.random.key(int(rng.integers(2**31)))
+        contrast = np.asarray(_contrast(data.family, seed, pooled[..., 0].sum(0)))
+        contrast = contrast / (np.abs(contrast).max() or 1.0)
+        diagonal = np.eye(width)[..., None] * contrast
+
+        right = rng.normal(size=(len(col_scale), width))
+        for _ in range(self.power_steps):
+            product = data.shards.total(row_scores, *args, col_scale * right, diagonal)
+            left = np.linalg.qr(row_scale * np.asarray(product)).Q
+            product = data.shards.total(col_statistics, *args, row_scale * left)
+            right, strength, turn = np.linalg.svd(
+                col_scale * (contrast @ np.asarray(product)), full_matrices=False
+            )
+        strength = strength[:rank] / (strength[0] or 1.0)
+        return (
+            row_scale * (left @ turn.T)[:, :rank] * strength,
+            col_scale * right[:, :rank] * strength,
+        )
+
+
+_contrast = jax.jit(lambda family, key, stats: family.contrast(key, stats))
+
+
+def _generator(key: Array) -> np.random.Generator:
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
+def _state(
+    data: Problem, row_probs: Float[np.ndarray, "rows K"], col_probs: Float[np.ndarray, "cols L"]
+) -> State:
+    rows, cols, temperature = jax.device_put((row_probs, col_probs, np.float64(1)))
+    return State(rows, cols, Blocks(data.family, block_statistics(data, rows, cols)), temperature)
+
+
+def _scale(
+    family: Family, axis: Axis, effects: Float[Array, " size"]
+) -> Float[np.ndarray, "size 1"]:
+    """One over the root of each member's mass, damped so that rare members do not dominate."""
+    mass = np.asarray(axis.sizes) * (np.asarray(effects) if family.effects == "scale" else 1)
+    return 1 / np.sqrt(mass + 0.2 * mass[mass > 0].mean())[:, None]
+
+
+def _cluster(
+    rng: np.random.Generator, points: Embedding, axis: Axis
+) -> Float[np.ndarray, "size clusters"]:
+    """One-hot k-means labels, numbered to agree with the known ones."""
+    n_clusters, known = len(axis.concentration), np.asarray(axis.known)
+    seen = np.flatnonzero(np.asarray(axis.sizes))
+    sample = points[rng.permutation(seen)[:5000]]
+    centres = _k_means(rng, sample, n_clusters)
+    if len(labelled := np.unique(known[known >= 0])):
+        anchors = np.array([points[known == label].mean(0) for label in labelled])
+        _, taken = linear_sum_assignment(cdist(anchors, centres))
+        spare = np.delete(centres, taken, 0)
+        centres[labelled] = anchors
+        centres[np.setdiff1d(np.arange(n_clusters), labelled)] = spare
+    labels: Int[np.ndarray, " size"] = cdist(points, centres).argmin(1)
+    return np.eye(n_clusters)[np.where(known < 0, labels, known)]
+
+
+def _k_means(
+    rng: np.random.Generator, points: Embedding, n_clusters: int
+) -> Float[np.ndarray, "clusters rank"]:
+    """The centres, repeated if there are fewer distinct points than clusters."""
+    from sklearn.cluster import KMeans
+    from threadpoolctl import threadpool_limits
+
+    # Rounding merges points that differ only by the order of a sum.
+    points = np.round(points / (unit := np.abs(points).max() or 1.0), 6)
+    n_distinct = min(len(np.unique(points, axis=0)), n_clusters)
+    k_means = KMeans(n_distinct, n_init=2, max_iter=30, random_state=int(rng.integers(2**31)))
+    # One thread, so that sums come in one order; the limit is process-wide, hence the lock.
+    with _K_MEANS_LOCK, threadpool_limits(1):
+        centres = k_means.fit(points).cluster_centers_
+    return unit * centres[np.arange(n_clusters) % n_distinct]
+
+
+_K_MEANS_LOCK = threading.Lock()

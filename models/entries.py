@@ -1,0 +1,42 @@
+"""The data as the NumPyro models see it."""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from coclust_ppl.models.families import Family
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Entries:
+    """The observed cells of a matrix, as a pytree.
+
+    Attributes
+    ----------
+    rows, cols : int arrays
+        The position of each entry.
+    values : float array or None
+        The values as the family encodes them. With None, a model draws them.
+    shape : (int, int)
+    row_effects, col_effects : float arrays or None
+        Covariates of each row and column, for families that use them.
+    """
+
+    rows: Int[Array, " entries"]
+    cols: Int[Array, " entries"]
+    values: Float[Array, " entries"] | None
+    shape: tuple[int, int] = field(metadata={"static": True})
+    row_effects: Float[Array, " rows"] | None = None
+    col_effects: Float[Array, " cols"] | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def effect(self, family: Family) -> Float[Array, " entries"]:
+        """Each entry's covariate under ``family``."""
+        if self.row_effects is None or self.col_effects is None:
+            return jnp.full(len(self), family.neutral_effect)
+        return family.combine(self.row_effects[self.rows], self.col_effects[self.cols])

@@ -1,0 +1,167 @@
+"""What kernels need to know about the distribution within a block."""
+
+import copy
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpyro.distributions import Distribution
+
+from coclust_ppl.models.profile import Profile
+
+Params = dict[str, Array]
+Stats = Float[Array, "*blocks stats"]
+Effect = Float[Array, "..."] | float
+
+
+@dataclasses.dataclass(frozen=True)
+class Family(ABC):
+    """An exponential family with a conjugate prior.
+
+    The density of a value is ``statistics(x) @ natural(params) + log_base(x)``. One statistic is
+    a constant (or they sum to one), so the log-normaliser is among the natural parameters, and a
+    block's posterior is determined by ``stats``, the sum of its entries' statistics.
+
+    A subclass is a frozen dataclass, and becomes a pytree: its float fields are traced, and
+    changing any other field recompiles. ``effect`` is an entry's covariate, made from one number
+    per row and one per column; most families ignore it.
+    """
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    @abstractmethod
+    def statistics(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells stats"]:
+        """The sufficient statistics of encoded values."""
+
+    @abstractmethod
+    def log_marginal(self, stats: Stats) -> Float[Array, "*blocks"]:
+        """The log of the prior expectation of ``exp(stats @ natural)``; zero for no data."""
+
+    @abstractmethod
+    def parameters(self, stats: Stats) -> Params:
+        """NumPyro sites for the blocks' parameters given ``stats``; zeros give the prior."""
+
+    @abstractmethod
+    def natural(self, params: Params) -> Stats:
+        """The natural parameters, in the order of the statistics."""
+
+    @abstractmethod
+    def distribution(self, params: Params, effect: Effect) -> Distribution:
+        """The NumPyro distribution of an encoded value."""
+
+    @abstractmethod
+    def mean(self, stats: Stats, effect: Effect) -> Float[Array, "*blocks"]:
+        """The posterior predictive mean in the data's units. It must be affine in ``effect``."""
+
+    def log_base(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells"]:
+        """The part of the log density that no parameter touches."""
+        return jnp.zeros_like(x)
+
+    def expected_natural(self, stats: Stats) -> Stats:
+        """The posterior mean of the natural parameters: the gradient of the log marginal."""
+        return jax.grad(lambda s: self.log_marginal(s).sum())(stats)
+
+    def log_predictive(
+        self, stats: Stats, x: Float[Array, "..."], effect: Effect
+    ) -> Float[Array, "..."]:
+        """The log posterior predictive density of encoded values, broadcast against the blocks."""
+        with_x = self.log_marginal(stats + self.statistics(x, effect))
+        return with_x - self.log_marginal(stats) + self.log_base(x, effect)
+
+    def summary(self, stats: Stats) -> Params:
+        """The blocks' parameters as users read them."""
+        return {"mean": self.mean(stats, self.neutral_effect)}
+
+    def contrast(self, key: Array, stats: Float[Array, " stats"]) -> Float[Array, " stats"]:
+        """Weights that turn statistics into a centred score, for the spectral start."""
+        return jax.grad(lambda s: self.mean(s, self.neutral_effect))(stats)
+
+    # From the data's values to the family's.
+
+    def bind(self, profile: Profile) -> Self:
+        """A copy in which the settings left as None are taken from the data."""
+        return self
+
+    def in_support(self, values: Float[np.ndarray, " cells"]) -> Bool[np.ndarray, " cells"]:
+        """Which values the family can produce."""
+        return np.ones(len(values), bool)
+
+    @property
+    def support(self) -> str:
+        """What values are allowed and what else to try, for the error message."""
+        return "Choose another family."
+
+    def encode(self, values: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
+        """The values in the form that ``distribution`` is over."""
+        return values
+
+    def decode(self, x: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
+        """The inverse of ``encode``."""
+        return x
+
+    @property
+    def n_statistics(self) -> int:
+        """The length of the statistics."""
+        return jax.eval_shape(lambda: self.statistics(jnp.zeros(()), 0.0)).shape[-1]
+
+    @property
+    def n_levels(self) -> int:
+        """If the statistics are one-hot, how many; kernels then work from tables. Otherwise 0."""
+        return 0
+
+    # Row and column covariates.
+
+    @property
+    def effects(self) -> str | None:
+        """How rows and columns act on a value besides their clusters: "scale", "shift" or None."""
+        return None
+
+    @property
+    def neutral_effect(self) -> float:
+        """The effect that changes nothing."""
+        return 1.0 if self.effects == "scale" else 0.0
+
+    def combine(self, row: Float[Array, "..."], col: Float[Array, "..."]) -> Float[Array, "..."]:
+        """An entry's effect, from its row's and its column's."""
+        return row * col if self.effects == "scale" else row + col
+
+    # Parameters that all blocks share. They live in the family's own fields.
+
+    def refit(self, stats: Stats) -> Self:
+        """A copy whose shared parameters do not lower ``log_evidence(stats)``."""
+        return self
+
+    def log_evidence(self, stats: Stats) -> Float[Array, ""]:
+        """The log marginal of all blocks, plus the log prior of the shared parameters."""
+        return self.log_marginal(stats).sum()
+
+    def _with(self, **changes: Any) -> Self:
+        """Like ``dataclasses.replace``, without the checks, so that fields may be tracers."""
+        family = copy.copy(self)
+        vars(family).update(changes)
+        return family
+
+    def _check(self, check: Callable[[str, Any], Any], *names: str, optional: bool = False) -> None:
+        """Replace each named setting by its checked form."""
+        for name in names:
+            if not (optional and getattr(self, name) is None):
+                vars(self)[name] = check(f"{type(self).__name__}'s {name}", getattr(self, name))
+
+    def _flatten(self) -> tuple[list[Any], tuple[Any, Any]]:
+        fields = [(field.name, getattr(self, field.name)) for field in dataclasses.fields(self)]
+        static = tuple(f for f in fields if isinstance(f[1], int | str | tuple | None))
+        traced = {name: value for name, value in fields if name not in dict(static)}
+        return list(traced.values()), (tuple(traced), static)
+
+    @classmethod
+    def _unflatten(cls, layout: Any, leaves: Any) -> Self:
+        traced, static = layout
+        family = object.__new__(cls)
+        vars(family).update([*static, *zip(traced, leaves, strict=True)])
+        return family

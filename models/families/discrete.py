@@ -1,0 +1,175 @@
+"""Values from a short list: a Dirichlet or Beta prior on each block's probabilities."""
+
+from abc import abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float
+
+from coclust_ppl.models.errors import InputError, check_finite, check_positive
+from coclust_ppl.models.families.base import Effect, Family, Params, Stats
+from coclust_ppl.models.profile import MOST_LEVELS, Profile
+from coclust_ppl.models.special import log_beta
+
+
+def _check_levels(name: str, levels: Any) -> tuple[float, ...]:
+    if isinstance(levels, str) or not np.iterable(levels):
+        raise InputError(f"{name} must be a list of the possible values; got {levels!r}.")
+    levels = list(levels)
+    if any(isinstance(level, str) for level in levels):
+        raise InputError(f"{name} must be numbers. Declare text levels with a pandas Categorical.")
+    numbers = sorted(check_finite(name, level) for level in levels)
+    if not numbers or len(set(numbers)) < len(numbers):
+        raise InputError(f"{name} must be distinct, and not empty; got {levels!r}.")
+    return tuple(numbers)
+
+
+class Levelled(Family):
+    """A family whose values are encoded as positions in ``levels``."""
+
+    if TYPE_CHECKING:
+        levels: Any
+
+    @property
+    @abstractmethod
+    def _prior(self) -> Float[Array, " stats"]:
+        """The prior's count for each level."""
+
+    @property
+    def n_levels(self) -> int:
+        return len(self.levels)
+
+    def in_support(self, values: Float[np.ndarray, " cells"]) -> Bool[np.ndarray, " cells"]:
+        return np.isin(values, self.levels)
+
+    @property
+    def support(self) -> str:
+        shown = ", ".join(f"{level:g}" for level in self.levels[:12])
+        return (
+            f"It takes {shown}{', ...' if self.n_levels > 12 else ''}. Fit with "
+            "families.Categorical(levels=...) listing every possible value, or another family."
+        )
+
+    def encode(self, values: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
+        return np.searchsorted(self.levels, values).astype(float)
+
+    def decode(self, x: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
+        return np.asarray(self.levels)[x.astype(int)]
+
+    def statistics(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells stats"]:
+        return (x[..., None] == jnp.arange(self.n_levels)).astype(float)
+
+    def log_marginal(self, stats: Stats) -> Float[Array, "*blocks"]:
+        return log_beta(self._prior + stats) - log_beta(self._prior)
+
+    def probabilities(self, stats: Stats) -> Stats:
+        """The posterior predictive probability of each level."""
+        counts = self._prior + stats
+        return counts / counts.sum(-1, keepdims=True)
+
+    def mean(self, stats: Stats, effect: Effect) -> Float[Array, "*blocks"]:
+        return self.probabilities(stats) @ jnp.asarray(self.levels)
+
+
+@dataclass(frozen=True)
+class Categorical(Levelled):
+    """Ratings or text, with a probability per block and level.
+
+    Parameters
+    ----------
+    levels : sequence of numbers, optional
+        The possible values. By default those in the data.
+    concentration : float
+        The Dirichlet prior's count for each level.
+    ordered : bool
+        Whether the levels lie on a scale. It only guides the start, and is False for text.
+    """
+
+    levels: Any = None
+    _: KW_ONLY
+    concentration: Any = 1.0
+    ordered: bool = True
+
+    def __post_init__(self) -> None:
+        self._check(_check_levels, "levels", optional=True)
+        self._check(check_positive, "concentration")
+        self._check(lambda _, flag: bool(flag), "ordered")
+
+    @property
+    def _prior(self) -> Float[Array, " stats"]:
+        return jnp.full(self.n_levels, self.concentration)
+
+    def bind(self, profile: Profile) -> Self:
+        if self.levels is not None:
+            return self
+        if profile.levels is None:
+            raise InputError(
+                f"The categorical family takes at most {MOST_LEVELS} distinct values, and the "
+                "data have more. Bin them, or use family='gaussian' or 'poisson'."
+            )
+        return self._with(levels=tuple(profile.levels.tolist()))
+
+    def parameters(self, stats: Stats) -> Params:
+        probabilities = numpyro.sample("probabilities", dist.Dirichlet(self._prior + stats))
+        return {"probabilities": probabilities}
+
+    def natural(self, params: Params) -> Stats:
+        return jnp.log(params["probabilities"])
+
+    def distribution(self, params: Params, effect: Effect) -> dist.Distribution:
+        return dist.Categorical(params["probabilities"])
+
+    def summary(self, stats: Stats) -> Params:
+        return super().summary(stats) | {"probabilities": self.probabilities(stats)}
+
+    def contrast(self, key: Array, stats: Float[Array, " stats"]) -> Float[Array, " stats"]:
+        if self.ordered:
+            return super().contrast(key, stats)
+        scores = jax.random.normal(key, stats.shape)
+        return scores - self.probabilities(stats) @ scores
+
+
+@dataclass(frozen=True)
+class Bernoulli(Levelled):
+    """Two values, with the probability of the larger per block.
+
+    Parameters
+    ----------
+    alpha, beta : float
+        The Beta prior's counts for the larger and for the smaller value.
+    levels : pair of numbers
+        The two values.
+    """
+
+    alpha: Any = 1.0
+    beta: Any = 1.0
+    _: KW_ONLY
+    levels: Any = (0.0, 1.0)
+
+    def __post_init__(self) -> None:
+        self._check(check_positive, "alpha", "beta")
+        self._check(_check_levels, "levels")
+        if self.n_levels != 2:
+            raise InputError(f"Bernoulli's levels must be two values; got {self.levels}.")
+
+    @property
+    def _prior(self) -> Float[Array, " stats"]:
+        return jnp.array([self.beta, self.alpha])
+
+    def parameters(self, stats: Stats) -> Params:
+        posterior = dist.Beta(self.alpha + stats[..., 1], self.beta + stats[..., 0])
+        return {"probability": numpyro.sample("probability", posterior)}
+
+    def natural(self, params: Params) -> Stats:
+        return jnp.stack([jnp.log1p(-params["probability"]), jnp.log(params["probability"])], -1)
+
+    def distribution(self, params: Params, effect: Effect) -> dist.Distribution:
+        return dist.Bernoulli(params["probability"])
+
+    def summary(self, stats: Stats) -> Params:
+        return super().summary(stats) | {"probability": self.probabilities(stats)[..., 1]}

@@ -1,0 +1,161 @@
+"""Real values: a Normal-Gamma prior on each block's mean and precision."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from coclust_ppl.models.errors import InputError, check_finite, check_positive
+from coclust_ppl.models.families.base import Effect, Family, Params, Stats
+from coclust_ppl.models.profile import Profile
+from coclust_ppl.models.special import log_gamma
+
+
+class NormalGamma(NamedTuple):
+    """precision ~ Gamma(shape, rate), and mean ~ Normal(centre, 1 / (weight * precision))."""
+
+    centre: Float[Array, "*blocks"]
+    weight: Float[Array, "*blocks"]
+    shape: Float[Array, "*blocks"]
+    rate: Float[Array, "*blocks"]
+
+
+class RoundedNormal(dist.Normal):
+    """A Normal whose log density is averaged over a rounding interval of the given width."""
+
+    pytree_data_fields = ("width",)
+
+    def __init__(self, loc: Any, scale: Any, width: Any) -> None:
+        self.width = width
+        super().__init__(loc, scale)
+
+    def log_prob(self, value: Float[Array, "..."]) -> Float[Array, "..."]:
+        return super().log_prob(value) - (self.width / self.scale) ** 2 / 24
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    """Real values, with a mean and a variance per block.
+
+    The prior is set on ``(x - loc) / scale``, so a fit does not depend on the data's units.
+
+    Parameters
+    ----------
+    loc, scale : float, optional
+        The prior's centre and unit. By default the data's mean and standard deviation.
+    mean_strength : float
+        How many entries the prior on a block's mean is worth.
+    noise : float
+        The prior's guess at a block's variance, in units of ``scale ** 2``.
+    noise_strength : float
+        How many entries that guess is worth. It must be above 2.
+    resolution : float, optional
+        The step to which values were rounded. Fitting averages the log density over that step,
+        which keeps a block's variance from shrinking onto one rating. By default the smallest
+        gap between values if they repeat heavily, and otherwise 0.
+    """
+
+    loc: Any = None
+    scale: Any = None
+    _: KW_ONLY
+    mean_strength: Any = 0.1
+    noise: Any = 0.1
+    noise_strength: Any = 3.0
+    resolution: Any = None
+
+    def __post_init__(self) -> None:
+        self._check(check_finite, "loc", "resolution", optional=True)
+        self._check(check_positive, "scale", optional=True)
+        self._check(check_positive, "mean_strength", "noise", "noise_strength")
+        if self.noise_strength <= 2:
+            raise InputError(
+                f"noise_strength={self.noise_strength} gives an empty block infinite variance. "
+                "Use more than 2."
+            )
+
+    def bind(self, profile: Profile) -> Self:
+        constant = profile.lowest == profile.highest
+        spread = (abs(profile.mean) or 1.0) if constant else math.sqrt(profile.variance)
+        if not 1e-150 < spread < 1e150:
+            raise InputError(
+                f"Values from {profile.lowest:g} to {profile.highest:g} cannot be squared in "
+                "double precision. Rescale them."
+            )
+        step, levels = 0.0, profile.levels
+        if levels is not None and 1 < len(levels) <= profile.n_values / 5:
+            step = float(np.diff(levels).min())
+        return self._with(
+            loc=profile.mean if self.loc is None else self.loc,
+            scale=spread if self.scale is None else self.scale,
+            resolution=step if self.resolution is None else self.resolution,
+        )
+
+    def statistics(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells stats"]:
+        z = (x - self.loc) / self.scale
+        rounding = (self.resolution / self.scale) ** 2 / 12
+        return jnp.stack([jnp.ones_like(z), z, z * z + rounding], -1)
+
+    def log_base(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells"]:
+        return jnp.full_like(x, -0.5 * math.log(2 * math.pi) - jnp.log(self.scale))
+
+    def posterior(self, stats: Stats) -> NormalGamma:
+        """The distribution of the blocks' standardised mean and precision."""
+        count, total, squares = stats[..., 0], stats[..., 1], stats[..., 2]
+        weight = self.mean_strength + count
+        return NormalGamma(
+            total / weight,
+            weight,
+            (self.noise_strength + count) / 2,
+            (self.noise_strength * self.noise + squares - total * total / weight) / 2,
+        )
+
+    def log_marginal(self, stats: Stats) -> Float[Array, "*blocks"]:
+        def log_normaliser(p: NormalGamma) -> Float[Array, "..."]:
+            return log_gamma(p.shape) - p.shape * jnp.log(p.rate) - 0.5 * jnp.log(p.weight)
+
+        prior = self.posterior(jnp.zeros(stats.shape[-1]))
+        return log_normaliser(self.posterior(stats)) - log_normaliser(prior)
+
+    def parameters(self, stats: Stats) -> Params:
+        p = self.posterior(stats)
+        # Relative to the guess, so that a learnt guess and a tight prior make no funnel.
+        relative = numpyro.sample("relative_precision", dist.Gamma(p.shape, p.rate / self.noise))
+        spread = jnp.sqrt(self.noise / (relative * p.weight))
+        mean = numpyro.sample("standard_mean", dist.Normal(p.centre, spread))
+        return {"standard_mean": mean, "relative_precision": relative}
+
+    def natural(self, params: Params) -> Stats:
+        mean, precision = params["standard_mean"], params["relative_precision"] / self.noise
+        constant = 0.5 * (jnp.log(precision) - precision * mean * mean)
+        return jnp.stack([constant, precision * mean, -0.5 * precision], -1)
+
+    def distribution(self, params: Params, effect: Effect) -> dist.Distribution:
+        sd = self.scale * jnp.sqrt(self.noise / params["relative_precision"])
+        return RoundedNormal(self._in_units(params["standard_mean"], effect), sd, self.resolution)
+
+    def mean(self, stats: Stats, effect: Effect) -> Float[Array, "*blocks"]:
+        return self._in_units(self.posterior(stats).centre, effect)
+
+    def log_predictive(
+        self, stats: Stats, x: Float[Array, "..."], effect: Effect
+    ) -> Float[Array, "..."]:
+        # The plain Student's t: a prediction must integrate to one, so rounding plays no part.
+        p = self.posterior(stats)
+        width = self.scale * jnp.sqrt(2 * p.rate * (1 + 1 / p.weight))
+        constant = (
+            log_gamma(p.shape + 0.5) - log_gamma(p.shape) - jnp.log(math.sqrt(math.pi) * width)
+        )
+        distance = (x - self._in_units(p.centre, effect)) / width
+        return constant - (p.shape + 0.5) * jnp.log1p(distance * distance)
+
+    def summary(self, stats: Stats) -> Params:
+        p = self.posterior(stats)
+        return super().summary(stats) | {"sd": self.scale * jnp.sqrt(p.rate / p.shape)}
+
+    def _in_units(self, standard: Float[Array, "..."], effect: Effect) -> Float[Array, "..."]:
+        return self.loc + self.scale * standard

@@ -1,0 +1,111 @@
+"""Counts: a Gamma prior on each block's rate."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import xlogy
+from jaxtyping import Array, Bool, Float
+
+from coclust_ppl.models.errors import InputError, check_finite, check_positive
+from coclust_ppl.models.families.base import Effect, Family, Params, Stats
+from coclust_ppl.models.profile import Profile
+from coclust_ppl.models.special import log_gamma
+
+# Beyond this, x log(x) keeps too few digits for likelihoods to be compared.
+LARGEST_COUNT = 1e9
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    """Counts, with a rate per block.
+
+    Parameters
+    ----------
+    alpha, beta : float
+        The shape and rate of the Gamma prior. By default ``beta`` makes the prior's mean the
+        data's.
+    shift : int
+        The smallest possible value: ``x - shift`` is Poisson. Use 1 where only purchases are
+        recorded.
+    degree_corrected : bool
+        Multiply the rate by a factor for the row and one for the column, estimated from their
+        totals. Without it, word counts cluster by document length and word frequency.
+    """
+
+    alpha: Any = 1.0
+    beta: Any = None
+    _: KW_ONLY
+    shift: Any = 0.0
+    degree_corrected: bool = False
+
+    def __post_init__(self) -> None:
+        self._check(check_positive, "alpha")
+        self._check(check_positive, "beta", optional=True)
+        self._check(check_finite, "shift")
+        if not self.shift.is_integer():
+            raise InputError(f"Poisson's shift must be a whole number; got {self.shift}.")
+        self._check(lambda _, flag: bool(flag), "degree_corrected")
+
+    @property
+    def effects(self) -> str | None:
+        return "scale" if self.degree_corrected else None
+
+    def bind(self, profile: Profile) -> Self:
+        if self.beta is not None:
+            return self
+        return self._with(beta=self.alpha / max(profile.mean - self.shift, 1 / profile.n_values))
+
+    def in_support(self, values: Float[np.ndarray, " cells"]) -> Bool[np.ndarray, " cells"]:
+        x = self.encode(values)
+        return (x >= 0) & (x <= LARGEST_COUNT) & (x == np.rint(x))
+
+    @property
+    def support(self) -> str:
+        return (
+            f"It takes whole numbers from {self.shift:g} to {LARGEST_COUNT:g}. "
+            "Change its shift, or use family='gaussian'."
+        )
+
+    def encode(self, values: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
+        return values - self.shift
+
+    def decode(self, x: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
+        return x + self.shift
+
+    def statistics(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells stats"]:
+        return jnp.stack(jnp.broadcast_arrays(self._exposure(effect), x), -1)
+
+    def log_base(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells"]:
+        return xlogy(x, self._exposure(effect)) - log_gamma(x + 1)
+
+    def log_marginal(self, stats: Stats) -> Float[Array, "*blocks"]:
+        shape, rate = self._posterior(stats)
+        prior = log_gamma(self.alpha) - self.alpha * jnp.log(self.beta)
+        return log_gamma(shape) - shape * jnp.log(rate) - prior
+
+    def parameters(self, stats: Stats) -> Params:
+        return {"rate": numpyro.sample("rate", dist.Gamma(*self._posterior(stats)))}
+
+    def natural(self, params: Params) -> Stats:
+        return jnp.stack([-params["rate"], jnp.log(params["rate"])], -1)
+
+    def distribution(self, params: Params, effect: Effect) -> dist.Distribution:
+        return dist.Poisson(params["rate"] * self._exposure(effect))
+
+    def mean(self, stats: Stats, effect: Effect) -> Float[Array, "*blocks"]:
+        shape, rate = self._posterior(stats)
+        return self.shift + self._exposure(effect) * shape / rate
+
+    def summary(self, stats: Stats) -> Params:
+        shape, rate = self._posterior(stats)
+        return super().summary(stats) | {"rate": shape / rate}
+
+    def _posterior(self, stats: Stats) -> tuple[Float[Array, "*blocks"], Float[Array, "*blocks"]]:
+        return self.alpha + stats[..., 1], self.beta + stats[..., 0]
+
+    def _exposure(self, effect: Effect) -> Effect:
+        return effect if self.degree_corrected else 1.0

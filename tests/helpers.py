@@ -1,0 +1,61 @@
+import warnings
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+
+import coclust_ppl as cc
+from coclust_ppl._dataset import Dataset
+from coclust_ppl.inference.problem import build_problem
+
+FAMILIES = {
+    "gaussian": cc.families.Gaussian(),
+    "rounded": cc.families.Gaussian(resolution=1),
+    "bernoulli": cc.families.Bernoulli(alpha=2, beta=0.7),
+    "categorical": cc.families.Categorical(levels=[1, 2, 4]),
+    "poisson": cc.families.Poisson(),
+    "shifted": cc.families.Poisson(alpha=2, shift=1),
+    "degree-corrected": cc.families.Poisson(degree_corrected=True),
+}
+
+
+def small_matrix(name, shape=(12, 9), missing=0.2, seed=0):
+    """Two by three blocks, with values that suit FAMILIES[name] and some cells missing."""
+    rng = np.random.default_rng(seed)
+    level = np.array([[0.1, 0.9, 0.5], [0.8, 0.2, 0.95]])[
+        np.ix_(np.arange(shape[0]) % 2, np.arange(shape[1]) % 3)
+    ]
+    draws = {
+        "rounded": lambda: np.rint(rng.normal(4 * level)),
+        "bernoulli": lambda: rng.binomial(1, level),
+        "categorical": lambda: 2 ** rng.binomial(2, level),
+        "poisson": lambda: rng.poisson(6 * level),
+        "shifted": lambda: 1 + rng.poisson(6 * level),
+        "degree-corrected": lambda: rng.poisson(6 * level * rng.gamma(3, 1 / 3, (shape[0], 1))),
+    }
+    x = draws.get(name, lambda: rng.normal(50 + 10 * level, 2))().astype(float)
+    x[rng.random(shape) < missing] = np.nan
+    return x
+
+
+def problem_for(data, family, n_clusters=(2, 3), concentration=0.4, list_zeros=False):
+    dataset = Dataset.of(data, family)
+    return build_problem(
+        dataset.layout(list_zeros),
+        dataset.family,
+        tuple(np.full(k, concentration) for k in n_clusters),
+        tuple(np.full(size, -1) for size in dataset.shape),
+    )
+
+
+def quiet_fit(model, data, *args, **kwargs):
+    """A fit for tests that are not about convergence or collapse."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cc.ConvergenceWarning)
+        warnings.simplefilter("ignore", cc.CollapseWarning)
+        return model.fit(data, *args, progress=False, **kwargs)
+
+
+def matching(true_labels, found_labels):
+    """The found cluster that goes with each true one."""
+    return linear_sum_assignment(-pd.crosstab(true_labels, np.asarray(found_labels)).to_numpy())[1]

@@ -1,0 +1,129 @@
+"""BCC through the public interface: does it find what is there?"""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from helpers import FAMILIES, matching, quiet_fit, small_matrix
+from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
+
+import coclust_ppl as cc
+from coclust_ppl.metrics import cluster_accuracy
+
+VARIANCE = {"gaussian": lambda m: 1, "poisson": lambda m: m, "bernoulli": lambda m: m * (1 - m)}
+
+
+@pytest.mark.parametrize("method", [None, "cavi-tied"])
+@pytest.mark.parametrize(
+    ("family", "target"), [("gaussian", 0.99), ("poisson", 0.99), ("bernoulli", 0.98)]
+)
+def test_the_papers_simulation_is_recovered(family, target, method):
+    accuracies, errors = [], []
+    for seed in range(10):
+        data = cc.datasets.planted_blocks(family, seed=seed)
+        fit = cc.BCC(4, 5).fit(data, method, seed=seed, progress=False)
+        assert type(fit.family).__name__.lower() == family
+        pairs = (
+            (data.truth["row_labels"], fit.row_labels),
+            (data.truth["col_labels"], fit.col_labels),
+        )
+        accuracies.append([cluster_accuracy(*pair) for pair in pairs])
+        found = fit.block_params["mean"].to_numpy()[np.ix_(*(matching(*pair) for pair in pairs))]
+        true = data.truth["block_means"]
+        errors.append((found - true) / np.sqrt(VARIANCE[family](true) / 400))
+    assert (np.mean(accuracies, 0) >= target).all()
+    # In standard errors of a 400-cell mean, so an estimate that knew the labels would score 1.
+    assert np.sqrt(np.mean(np.square(errors))) < 1.25
+
+
+def test_mixed_memberships_are_recovered():
+    rng = np.random.default_rng(0)
+    rows, cols = rng.dirichlet([0.3] * 2, 80), rng.dirichlet([0.3] * 2, 100)
+    i, j = rng.random((80, 100)) < rows[:, 1:], rng.random((80, 100)) < cols[:, 1]
+    fit = cc.BCC(2, 2).fit(rng.normal(np.array([[-6, 2], [6, -2]])[1 * i, 1 * j]), progress=False)
+    assert abs(np.corrcoef(fit.row_memberships[0], rows[:, 0])[0, 1]) > 0.98
+    np.testing.assert_allclose(fit.hyperparams["row_concentration"], 0.3, atol=0.12)
+
+
+def test_known_labels_number_the_clusters():
+    data = cc.datasets.planted_blocks("gaussian", seed=1)
+    rows, cols = data.truth["row_labels"], data.truth["col_labels"]
+    known_rows = {int(np.argmax(rows == k)): k for k in range(4)}
+    known_cols = {int(np.argmax(cols == k)): k for k in range(4)}
+    fit = cc.BCC(4, 5).fit(data, progress=False, known_rows=known_rows, known_cols=known_cols)
+    np.testing.assert_array_equal(fit.row_labels, rows)
+    np.testing.assert_array_equal(fit.col_labels, cols)
+
+
+def test_the_printed_algorithm_collapses_and_says_so():
+    data = cc.datasets.planted_blocks("bernoulli")
+    printed = {"start": "random", "initial_concentration": 1, "max_concentration": np.inf}
+    with pytest.warns(cc.CollapseWarning, match="no row or column clusters"):
+        fit = cc.BCC(4, 5).fit(data, "cavi-tied", progress=False, **printed)
+    assert "collapsed" in repr(fit)
+
+
+@pytest.mark.parametrize("transform", [lambda x: 1e12 * x, lambda x: 1e-12 * x, lambda x: 1e9 + x])
+def test_units_do_not_matter(transform):
+    x = cc.datasets.planted_blocks("gaussian").to_frame()["value"].to_numpy().reshape(80, 100)
+    plain, moved = (cc.BCC(4, 5).fit(values, progress=False) for values in (x, transform(x)))
+    assert adjusted_rand_score(plain.row_labels, moved.row_labels) == 1
+    back = (moved.predict(0, range(100)) - transform(0)) / (transform(1) - transform(0))
+    np.testing.assert_allclose(back, plain.predict(0, range(100)), atol=1e-4)
+
+
+def test_gaussian_variances_survive_integer_ratings():
+    x = np.clip(np.rint(np.random.default_rng(0).normal(3, 1, (80, 100))), 1, 5)
+    fit = quiet_fit(cc.BCC(4, 5, "gaussian"), x, steps=300)
+    assert fit.block_params["sd"].min(axis=None) > 0.25
+
+
+@pytest.mark.parametrize("name", ["bernoulli", "degree-corrected"])
+def test_absent_zeros_give_the_dense_answer(name):
+    x, model = small_matrix(name), cc.BCC(2, 3, FAMILIES[name])
+    sparse = quiet_fit(model, cc.Matrix.from_sparse(scipy.sparse.csr_array(x), "zero"), steps=20)
+    dense = quiet_fit(model, x, "cavi-tied", steps=20)
+    assert sparse.method == "cavi-tied"
+    np.testing.assert_allclose(sparse.trace, dense.trace, rtol=1e-8)
+    np.testing.assert_allclose(sparse.log_prob(x), dense.log_prob(x), atol=1e-6)
+
+
+def test_ten_billion_absent_zeros_are_never_listed():
+    rng, n = np.random.default_rng(0), 100_000
+    rows = rng.integers(200, size=8000)
+    cols = 100 * (rows >= 100) + rng.integers(100, size=8000)
+    data = cc.Matrix.from_sparse(
+        scipy.sparse.coo_array((np.ones(8000), (rows, cols)), (n, n)), "zero"
+    )
+    fit = quiet_fit(cc.BCC(3, 3, "poisson"), data, chains=2)
+    assert adjusted_rand_score(np.minimum(np.arange(n) // 100, 2), fit.row_labels) == 1
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_simulation_follows_its_latent_values(name):
+    model = cc.BCC(2, 3, FAMILIES[name], concentration=0.5)
+    data = model.simulate((40, 50), seed=3)
+    assert (data.shape, data.n_observed) == ((40, 50), 2000)
+    assert data.to_frame().equals(model.simulate((40, 50), seed=3).to_frame())
+    assert (
+        model.numpyro_kwargs(data)["family"].in_support(data.to_frame()["value"].to_numpy()).all()
+    )
+    shares = data.truth["row_choice"].reshape(40, 50).mean(1)
+    assert np.abs(shares - data.truth["row_weights"][:, 1]).max() < 4 * 0.5 / np.sqrt(50)
+
+
+@pytest.mark.filterwarnings("ignore::coclust_ppl.UnknownNameWarning")
+def test_movielens(data_dir):
+    train, test = (cc.read(data_dir / "ml-100k" / name) for name in ("u1.base", "u1.test"))
+    fit = cc.BCC(10, 20, family="categorical").fit(train, progress=False)
+    scores, pairs = fit.score(test), test.to_frame()
+    assert scores["rmse"] <= 0.950
+    assert scores["perplexity"] <= 3.50
+    np.testing.assert_allclose(fit.predict_proba(pairs["row"], pairs["col"]).sum(axis=1), 1)
+
+
+def test_classic3(data_dir):
+    file = scipy.io.loadmat(data_dir / "classic3" / "classic3.mat")
+    model = cc.BCC(3, 20, cc.families.Poisson(degree_corrected=True))
+    fit = model.fit(cc.Matrix.from_sparse(file["A"], absent="zero"), progress=False)
+    assert normalized_mutual_info_score(file["labels"].ravel(), fit.row_labels) > 0.93

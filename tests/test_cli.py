@@ -1,0 +1,64 @@
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import small_matrix
+
+import coclust_ppl as cc
+from coclust_ppl._cli import main
+
+NAMES = ["=1+1", *(f"user {i}" for i in range(11))]
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cli")
+    table = pd.DataFrame(small_matrix("categorical"), NAMES, range(101, 110))
+    cc.Matrix.from_dense(table).to_frame().to_csv(folder / "ratings.csv", index=False)
+    arguments = ["--model", "bcc", "--clusters", "2", "3", "--out", str(folder / "out")]
+    assert main(["fit", str(folder / "ratings.csv"), *arguments]) == 0
+    return folder
+
+
+def test_fit_writes_tables_and_a_picture(folder):
+    fit = cc.load(folder / "out" / "fit.coclust")
+    memberships = pd.read_csv(folder / "out" / "row_memberships.csv", index_col="row")
+    np.testing.assert_allclose(memberships, fit.row_memberships)
+    assert memberships.index[0] == "'=1+1"
+    blocks = pd.read_csv(folder / "out" / "blocks.csv", index_col=["row_cluster", "col_cluster"])
+    np.testing.assert_allclose(blocks["mean"].unstack(), fit.block_params["mean"])
+    assert (folder / "out" / "matrix.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_predict_keeps_the_files_order_and_warns_of_strangers(folder, capsys):
+    (folder / "pairs.csv").write_text("row,col\nuser 5,109\nuser 0,101\nnobody,101\n")
+    assert main(["predict", str(folder / "out"), str(folder / "pairs.csv")]) == 0
+    out, err = capsys.readouterr()
+    expected = cc.load(folder / "out" / "fit.coclust").predict(["user 5", "user 0"], [109, 101])
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out))["prediction"][:2], expected)
+    assert "warning: The fit has never seen row 'nobody'" in err
+
+
+def test_holdout_is_scored(folder, capsys):
+    arguments = ["--clusters", "2", "3", "--out", str(folder / "held"), "--holdout", "0.2"]
+    assert main(["fit", str(folder / "ratings.csv"), *arguments, "--quiet"]) == 0
+    test = cc.read(folder / "ratings.csv").split(0.2)[1]
+    rmse = cc.load(folder / "held" / "fit.coclust").score(test)["rmse"]
+    assert f"Held out: rmse {rmse:.4g}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("file", "clusters", "out", "message"),
+    [
+        ("nothing.csv", "2", "bad", "nothing.csv"),
+        ("ratings.csv", "50", "bad", "n_row_clusters=50"),
+        ("ratings.csv", "2", "ratings.csv", "exists"),
+    ],
+)
+def test_bad_input_is_one_line(folder, capsys, file, clusters, out, message):
+    assert (
+        main(["fit", str(folder / file), "--clusters", clusters, "3", "--out", str(folder / out)])
+        == 2
+    )
+    assert message in capsys.readouterr().err
