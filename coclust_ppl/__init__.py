@@ -5,7 +5,7 @@ from importlib.metadata import version as _version
 from coclust_ppl import datasets, families, metrics, models
 from coclust_ppl._fit import Fit
 from coclust_ppl._matrix import Matrix
-from coclust_ppl._mixed_membership import BCC
+from coclust_ppl._mixed_membership import BCC, RBC
 from coclust_ppl._reading import read
 from coclust_ppl._storage import load
 from coclust_ppl._warnings import CollapseWarning, ConvergenceWarning, UnknownNameWarning
@@ -15,6 +15,7 @@ __version__ = _version("coclust-ppl")
 
 __all__ = [
     "BCC",
+    "RBC",
     "CollapseWarning",
     "ConvergenceWarning",
     "Fit",

@@ -19,6 +19,7 @@ from coclust_ppl._model import Request
 from coclust_ppl._progress import progress_bar
 from coclust_ppl.inference import driver
 from coclust_ppl.inference.cavi import CoordinateAscent
+from coclust_ppl.inference.effects import estimate_margins
 from coclust_ppl.inference.mixture import Mixture
 from coclust_ppl.inference.precision import in_double
 from coclust_ppl.inference.problem import build_problem
@@ -103,9 +104,12 @@ def ascend(
     alpha = concentration or (options.initial_concentration,) * 2
     total = request.steps and warmup + request.steps
     with progress_bar(request.method, total, request.progress) as report:
+        shards = dataset.layout(list_zeros=not tied)
+        margins = estimate_margins(shards, dataset.family, dataset.shape)
         problem = build_problem(
-            dataset.layout(list_zeros=not tied),
+            shards,
             dataset.family,
+            margins.effects,
             (np.full(n_clusters[0], alpha[0]), np.full(n_clusters[1], alpha[1])),
             known,
         )
@@ -113,7 +117,7 @@ def ascend(
 
     used = vars(options) | {"known_rows": known[0], "known_cols": known[1]}
     history = History(request.method, request.seed, used, *run[1:], time.perf_counter() - began)
-    return Mixture.of(run.states, problem.effects, [int(run.objective[-1].argmax())]), history
+    return Mixture.of(run.states, margins, [int(run.objective[-1].argmax())]), history
 
 
 def known_labels(

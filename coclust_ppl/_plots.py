@@ -45,7 +45,7 @@ class Plots:
         image = ax.imshow(
             pixels, aspect="auto", interpolation="nearest", extent=(0, n_cols, n_rows, 0), **style
         )
-        bar = ax.figure.colorbar(image, ax=ax, fraction=0.04, pad=0.06)
+        bar = ax.figure.colorbar(image, ax=ax, fraction=0.04, pad=0.02)
         if data.categories is None:
             bar.set_label("value" if pixels.shape == data.shape else "mean of nearby cells")
             bar.ax.tick_params(labelsize=9)
@@ -53,11 +53,11 @@ class Plots:
             bar.set_ticks(range(len(data.categories)), labels=_plain(data.categories))
         if np.isnan(pixels).any():
             key = Patch(facecolor=MISSING, label="missing")
-            ax.legend(handles=[key], loc="lower left", bbox_to_anchor=(1, 1), frameon=False)
+            ax.legend(handles=[key], loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderpad=0)
 
         _mark(ax.yaxis, ax.axhline, rows.argmax(1)[row_order], data.row_names[row_order], "row")
         _mark(ax.xaxis, ax.axvline, cols.argmax(1)[col_order], data.col_names[col_order], "column")
-        ax.set_title(_title(fit))
+        ax.set_title(_title(fit), loc="left")
         return ax
 
     def blocks(self, param: str | None = None, ax: Axes | None = None) -> Axes:
@@ -134,7 +134,7 @@ def _mark(
         axis.set_ticks(np.arange(len(names)) + 0.5, texts, fontsize=8, rotation=90 * upright)
         axis.set_label_text(f"{noun}s, grouped by cluster")
     else:
-        wide = np.diff(edges) >= len(names) / 50
+        wide = np.diff(edges) >= len(names) / 30
         centres = (edges[:-1] + edges[1:]) / 2
         axis.set_ticks(centres[wide], labels[edges[:-1]][wide], fontsize=9)
         axis.set_label_text(f"{noun} cluster ({len(names):,} {noun}s)")

@@ -22,13 +22,15 @@ from coclust_ppl._dataset import Dataset
 from coclust_ppl._fit import Fit
 from coclust_ppl._history import History
 from coclust_ppl._matrix import Matrix
-from coclust_ppl._mixed_membership import BCC
+from coclust_ppl._mixed_membership import BCC, RBC
 from coclust_ppl._simulation import Simulation
 from coclust_ppl.inference.dirichlet import Memberships
+from coclust_ppl.inference.effects import Margins
 from coclust_ppl.inference.mixture import Mixture
 from coclust_ppl.inference.products import Effects
 from coclust_ppl.inference.sweep import Blocks
 from coclust_ppl.models.errors import InputError
+from coclust_ppl.models.families.residual import Residual
 
 FORMAT = "coclust-ppl fit"
 VERSION = 1
@@ -40,10 +42,13 @@ RECORDS: dict[str, Any] = {
     "Simulation": Simulation,
     "History": History,
     "BCC": BCC,
+    "RBC": RBC,
     "Mixture": Mixture,
     "Memberships": Memberships,
     "Blocks": Blocks,
     "Effects": Effects,
+    "Margins": Margins,
+    "Residual": Residual,
     "Gaussian": families.Gaussian,
     "Bernoulli": families.Bernoulli,
     "Categorical": families.Categorical,

@@ -26,7 +26,7 @@ def main(picture: Path) -> None:
     figure = Figure(figsize=(11, 6), layout="constrained")
     left, right = figure.subfigures(1, 2, width_ratios=[2.2, 1])
     fit.plot.matrix(left.subplots())
-    right.suptitle("Each row cluster's block means")
+    right.suptitle("Row clusters, drawn from the blocks")
     images = fit.block_params["mean"].to_numpy() @ fit.col_memberships.to_numpy().T
     for cluster, ax in enumerate(right.subplots(4, 3).flat):
         ax.imshow(images[cluster].reshape(8, 8), cmap="gray_r")

@@ -1,33 +1,90 @@
 """Row and column effects, estimated before the clusters and then held fixed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from coclust_ppl.inference.layout import Shards
 from coclust_ppl.inference.products import Effects, col_statistics, row_statistics
 from coclust_ppl.models.families import Family
 
 SWEEPS = 10
+# A bias's prior is worth at most this many entries, and the noise is at least its reciprocal.
+MOST_SHRINKAGE = 1e6
 
 
-def estimate_effects(shards: Shards, family: Family, shape: tuple[int, int]) -> Effects:
-    """Neutral effects, or for degree correction each row's and column's relative total."""
+class Margins(NamedTuple):
+    """The effects, and what is needed to estimate more of them.
+
+    Attributes
+    ----------
+    effects : Effects
+    shrinkage : array
+        How many entries the prior on a row's bias, and on a column's, is worth.
+    level : float
+        For biases, the variance that they leave; for scale factors, the overall rate.
+    """
+
+    effects: Effects
+    shrinkage: Float[np.ndarray, " 2"]
+    level: float
+
+
+def estimate_margins(shards: Shards, family: Family, shape: tuple[int, int]) -> Margins:
+    """Alternate between rows and columns. The biases' shrinkage is learnt by empirical Bayes."""
     neutral: list[Any] = [np.full(size, family.neutral_effect) for size in shape]
+    shrinkage = np.full(2, 5.0 if _is_shrunken(family) else 0.0)
+    return _alternate(shards, family, Margins(Effects(*neutral), shrinkage, 1.0), None)
+
+
+def extend_margins(
+    shards: Shards,
+    family: Family,
+    margins: Margins,
+    new: tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]],
+) -> Margins:
+    """Estimate the effects of the ``new`` members, and change nothing else."""
+    effects: list[Any] = [
+        np.pad(effect, (0, len(mask) - len(effect)), constant_values=family.neutral_effect)
+        for effect, mask in zip(margins.effects, new, strict=True)
+    ]
+    return _alternate(shards, family, margins._replace(effects=Effects(*effects)), new)
+
+
+def _is_shrunken(family: Family) -> bool:
+    return getattr(family, "shrunken", True)
+
+
+def _alternate(shards: Shards, family: Family, margins: Margins, new: Any) -> Margins:
     if family.effects is None:
-        return Effects(*neutral)
-
-    def sums(axis: int, other: Float[np.ndarray, " other"]) -> Float[np.ndarray, "size stats 2"]:
-        """Each member's statistics: plain, and weighted by the other side's effects."""
-        weights = np.stack([np.ones_like(other), other], 1)
-        summarise = (row_statistics, col_statistics)[axis]
-        return np.asarray(shards.total(summarise, family, Effects(*neutral), weights))
-
-    effects = list(neutral)
+        return margins
+    effects: list[Any] = list(margins.effects)
+    neutral = Effects._make(np.full(len(effect), family.neutral_effect) for effect in effects)
+    shrinkage, level = margins.shrinkage.copy(), margins.level
+    freedom = np.zeros(2)
     for axis in (0, 1) * SWEEPS:
-        s = sums(axis, effects[1 - axis])
-        rate = (s[:, 1, 0].sum() + 1) / s[:, 0, 0].sum()
-        # The posterior mean under a Gamma(1, 1) prior, so that a row of zeros keeps a rate.
-        effects[axis] = (s[:, 1, 0] + 1) / (rate * s[:, 0, 1] + 1)
-    return Effects(*effects)
+        # Each member's sums of 1, x and x^2, weighted by powers of the other side's effects.
+        powers = np.asarray(effects[1 - axis])[:, None] ** np.arange(3)
+        summarise = (row_statistics, col_statistics)[axis]
+        sums = np.asarray(shards.total(summarise, family, neutral, powers))
+        count, other, total = np.rint(sums[:, 0, 0]), sums[:, 0, 1], sums[:, 1, 0]
+        if family.effects == "scale":
+            level = (total.sum() + 1) / count.sum() if new is None else level
+            # The posterior mean under a Gamma(1, 1) prior, so that a row of zeros keeps a rate.
+            estimate = (total + 1) / (level * other + 1)
+        elif not _is_shrunken(family):
+            estimate = total / np.maximum(count, 1)
+        else:
+            total = total - other
+            estimate = total / (count + shrinkage[axis])
+            if new is None:
+                # MacKay's (1992) updates, in which a shrunken bias costs less than one entry.
+                freedom[axis] = (count / (count + shrinkage[axis])).sum()
+                squares = (sums[:, 2, 0] - 2 * sums[:, 1, 1] + sums[:, 0, 2]).sum()
+                squares += estimate @ (count * estimate - 2 * total)
+                level = max(squares / max(count.sum() - freedom.sum(), 1), 1 / MOST_SHRINKAGE)
+                spread = max(estimate @ estimate / freedom[axis], level / MOST_SHRINKAGE)
+                shrinkage[axis] = level / spread
+        effects[axis] = estimate if new is None else np.where(new[axis], estimate, effects[axis])
+    return Margins(Effects(*effects), shrinkage, float(level))

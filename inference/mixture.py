@@ -13,9 +13,9 @@ from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
 from coclust_ppl.inference.dirichlet import Memberships
+from coclust_ppl.inference.effects import Margins
 from coclust_ppl.inference.posterior import Clustering, Positions, in_chunks, stack
 from coclust_ppl.inference.precision import in_double
-from coclust_ppl.inference.products import Effects
 from coclust_ppl.inference.sweep import Blocks
 
 CHUNK = 1024
@@ -32,15 +32,15 @@ class Mixture:
     rows: Memberships
     cols: Memberships
     blocks: Blocks
-    effects: Effects
+    margins: Margins
     shown: Int[np.ndarray, " shown"]
 
     @staticmethod
-    def of(states: Sequence[Any], effects: Effects, shown: Sequence[int]) -> "Mixture":
+    def of(states: Sequence[Any], margins: Margins, shown: Sequence[int]) -> "Mixture":
         """Stack states that have ``rows``, ``cols`` and ``blocks``."""
         parts = [(state.rows, state.cols, state.blocks) for state in states]
         rows, cols, blocks = stack(parts)
-        return Mixture(rows, cols, blocks, jax.device_get(effects), np.asarray(shown))
+        return Mixture(rows, cols, blocks, margins, np.asarray(shown))
 
     @functools.cached_property
     def clustering(self) -> Clustering:
@@ -49,6 +49,7 @@ class Mixture:
         hyperparams = {
             "row_concentration": self.rows.concentration,
             "col_concentration": self.cols.concentration,
+            **self.blocks.family.shared(),
         }
         parts = row_weights[:, :-1], col_weights[:, :-1], self._tables[0], hyperparams
         return Clustering(*jax.tree.map(lambda x: np.asarray(x)[self.shown].mean(0), parts))
@@ -106,7 +107,7 @@ class Mixture:
         family = self.blocks.family
         row, col = (
             np.where(at < 0, family.neutral_effect, effect[at])
-            for effect, at in zip(self.effects, (rows, cols), strict=True)
+            for effect, at in zip(self.margins.effects, (rows, cols), strict=True)
         )
         return family.combine(row, col)  # type: ignore[arg-type]
 

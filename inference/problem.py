@@ -6,7 +6,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from coclust_ppl.inference.effects import estimate_effects
 from coclust_ppl.inference.layout import Shards
 from coclust_ppl.inference.products import Effects, census
 from coclust_ppl.models.families import Family
@@ -39,11 +38,11 @@ def as_arrays(family: Family) -> Family:
 def build_problem(
     shards: Shards,
     family: Family,
+    effects: Effects,
     concentrations: tuple[Float[np.ndarray, " K"], Float[np.ndarray, " L"]],
     known: tuple[Int[np.ndarray, " rows"], Int[np.ndarray, " cols"]],
 ) -> Problem:
     """Take the passes over the data that every restart would otherwise repeat."""
-    effects = estimate_effects(shards, family, (len(known[0]), len(known[1])))
     family = as_arrays(family)
     *sizes, log_base = shards.total(census, family, effects)
     axes = (

@@ -71,7 +71,7 @@ def _in_chunks(
             sums.log_normaliser + (observed * (peak + jnp.log(normaliser))).sum(),
         )
 
-    empty = Sums._make(map(jnp.zeros_like, (row_logits, col_logits, natural, 0.0)))
+    empty = Sums._make([*map(jnp.zeros_like, (row_logits, col_logits, natural)), jnp.zeros(())])
     return jax.lax.fori_loop(0, -(-side.pointers[-1] // CHUNK), add_chunk, empty)
 
 

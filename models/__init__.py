@@ -1,6 +1,6 @@
 """What is assumed: each generative process, as a NumPyro model over :class:`Entries`."""
 
 from coclust_ppl.models.entries import Entries
-from coclust_ppl.models.mixed_membership import bcc
+from coclust_ppl.models.mixed_membership import bcc, rbc
 
-__all__ = ["Entries", "bcc"]
+__all__ = ["Entries", "bcc", "rbc"]

@@ -1,4 +1,4 @@
-"""Bayesian co-clustering (Shan and Banerjee, 2008)."""
+"""Bayesian co-clustering (Shan and Banerjee, 2008) and its residual form (2010)."""
 
 import jax.numpy as jnp
 import numpyro
@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 
 from coclust_ppl.models.entries import Entries
 from coclust_ppl.models.families import Family
+from coclust_ppl.models.families.residual import Residual
 
 # The Gamma prior of each learnt Dirichlet parameter. A shape above one keeps its mode positive.
 CONCENTRATION_SHAPE = 2.0
@@ -29,6 +30,7 @@ def bcc(
     row_weights = _weights("row", entries.shape[0], n_row_clusters, fixed[0])
     col_weights = _weights("col", entries.shape[1], n_col_clusters, fixed[1])
 
+    family = family.draw_shared()
     with (
         numpyro.plate("row_cluster", n_row_clusters, dim=-2),
         numpyro.plate("col_cluster", n_col_clusters, dim=-1),
@@ -51,6 +53,20 @@ def bcc(
         if values is not None and family.n_levels:
             values = values.astype(int)
         numpyro.sample("value", family.distribution(block, entries.effect(family)), obs=values)
+
+
+def rbc(
+    entries: Entries,
+    n_row_clusters: int,
+    n_col_clusters: int,
+    family: Residual,
+    concentration: tuple[float, float] | None = None,
+) -> None:
+    """BCC on residuals: an entry's mean is its block's plus b times its row and column biases.
+
+    The biases are covariates, in ``entries``. The paper's b is the site ``coefficient``.
+    """
+    bcc(entries, n_row_clusters, n_col_clusters, family, concentration)
 
 
 def _weights(

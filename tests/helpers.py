@@ -6,6 +6,7 @@ from scipy.optimize import linear_sum_assignment
 
 import coclust_ppl as cc
 from coclust_ppl._dataset import Dataset
+from coclust_ppl.inference.effects import estimate_margins
 from coclust_ppl.inference.problem import build_problem
 
 FAMILIES = {
@@ -40,9 +41,11 @@ def small_matrix(name, shape=(12, 9), missing=0.2, seed=0):
 
 def problem_for(data, family, n_clusters=(2, 3), concentration=0.4, list_zeros=False):
     dataset = Dataset.of(data, family)
+    shards = dataset.layout(list_zeros)
     return build_problem(
-        dataset.layout(list_zeros),
+        shards,
         dataset.family,
+        estimate_margins(shards, dataset.family, dataset.shape).effects,
         tuple(np.full(k, concentration) for k in n_clusters),
         tuple(np.full(size, -1) for size in dataset.shape),
     )

@@ -53,7 +53,8 @@ def test_names_keep_their_type(names, tmp_path):
     fit = quiet_fit(cc.BCC(2, 3), pd.DataFrame(small_matrix("categorical"), names), "cavi-tied")
     fit.save(tmp_path / "fit")
     loaded = cc.load(tmp_path / "fit")
-    pd.testing.assert_index_equal(loaded.row_labels.index, fit.row_labels.index)
+    assert list(loaded.row_labels.index) == list(names)
+    assert loaded.row_labels.index.dtype == fit.row_labels.index.dtype
     assert loaded.predict(names[3], 0) == fit.predict(names[3], 0)
 
 

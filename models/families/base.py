@@ -133,6 +133,14 @@ class Family(ABC):
 
     # Parameters that all blocks share. They live in the family's own fields.
 
+    def shared(self) -> Params:
+        """Their values, by the names of their fields and NumPyro sites."""
+        return {}
+
+    def draw_shared(self) -> Self:
+        """A copy whose shared parameters are NumPyro sites."""
+        return self
+
     def refit(self, stats: Stats) -> Self:
         """A copy whose shared parameters do not lower ``log_evidence(stats)``."""
         return self
