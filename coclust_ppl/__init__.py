@@ -9,6 +9,7 @@ from coclust_ppl._mixed_membership import BCC, RBC
 from coclust_ppl._reading import read
 from coclust_ppl._storage import load
 from coclust_ppl._warnings import CollapseWarning, ConvergenceWarning, UnknownNameWarning
+from coclust_ppl.inference.cluster import ClusterError
 from coclust_ppl.models.errors import InputError
 
 __version__ = _version("coclust-ppl")
@@ -16,6 +17,7 @@ __version__ = _version("coclust-ppl")
 __all__ = [
     "BCC",
     "RBC",
+    "ClusterError",
     "CollapseWarning",
     "ConvergenceWarning",
     "Fit",

@@ -26,7 +26,6 @@ from coclust_ppl.inference.problem import build_problem
 from coclust_ppl.inference.starts import BlockModelStart, RandomStart, Start
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_positive
 
-STARTS: dict[str, Start] = {"blocks": BlockModelStart(), "random": RandomStart()}
 MOST_STEPS = 2000
 
 
@@ -42,14 +41,20 @@ class Options:
     initial_concentration: Any = None
     max_concentration: Any = 0.5
     hold_steps: Any = None
-    tolerance: float = 2e-4
+    tolerance: Any = None
+    hold_noise: bool = True
 
-    def resolved(self, tied: bool) -> "Options":
+    def resolved(self, tied: bool, from_tables: bool) -> "Options":
         """Checked, with the defaults filled in. docs/bcc.md gives the reasons for them."""
         ceiling = self.max_concentration
         if ceiling != math.inf:
             ceiling = check_positive("max_concentration", ceiling)
-        first, temperature, hold = (0.02, 2.0, (0, 0)) if tied else (0.5, 1.0, (5, 100))
+        first, temperature = (0.02, 2.0) if tied else (0.5, 1.0)
+        # A per-entry step costs some twenty times more without tables, so fewer are taken.
+        hold = (0, 0) if tied else (5, 200 if from_tables else 30)
+        tolerance = 2e-4 if tied or from_tables else 1e-3
+        if self.tolerance is not None:
+            tolerance = check_positive("tolerance", self.tolerance)
         if self.initial_concentration is not None:
             first = check_positive("initial_concentration", self.initial_concentration)
             if first > ceiling:
@@ -63,7 +68,7 @@ class Options:
                 raise InputError(f"temperature must be at least 1; got {temperature}.")
         return dataclasses.replace(
             self,
-            start=check_choice("start", self.start, STARTS),
+            start=check_choice("start", self.start, ["blocks", "random"]),
             temperature=temperature,
             anneal_steps=check_count("anneal_steps", self.anneal_steps, least=0),
             initial_concentration=min(first, ceiling),
@@ -71,7 +76,7 @@ class Options:
             hold_steps=hold
             if self.hold_steps is None
             else (check_count("hold_steps", self.hold_steps, 0),) * 2,
-            tolerance=check_positive("tolerance", self.tolerance),
+            tolerance=tolerance,
         )
 
 
@@ -84,16 +89,23 @@ def ascend(
 ) -> tuple[Mixture, History]:
     """Run the restarts. The one with the highest bound gives the clustering."""
     began, tied = time.perf_counter(), request.method == "cavi-tied"
-    options = request.settings(Options).resolved(tied)
+    options = request.settings(Options).resolved(tied, dataset.family.n_levels > 0)
     known = (
         known_labels(options.known_rows, dataset.row_names, n_clusters[0], "row"),
         known_labels(options.known_cols, dataset.col_names, n_clusters[1], "column"),
     )
-    _check_memory(dataset, n_clusters, request.chains, tied)
+    _check_memory(dataset, n_clusters, request, tied)
 
     learn, warmup = concentration is None, options.anneal_steps * (options.temperature > 1)
     hold = options.hold_steps if learn else (0, 0)
-    kernel = CoordinateAscent(tied, learn, hold, options.max_concentration, STARTS[options.start])
+    start: Start = RandomStart()
+    held: tuple[str, ...] = ()
+    if options.start == "blocks":
+        # Biases take the strong structure, and what they leave dissolves unless it is protected.
+        weak = dataset.family.effects == "shift"
+        start = BlockModelStart(even=weak, temperature=0.7 if weak and tied else 1.0)
+        held = ("noise",) if weak and options.hold_noise and not tied else ()
+    kernel = CoordinateAscent(tied, learn, hold, options.max_concentration, start, held)
     plan = driver.Plan(
         steps=request.steps or MOST_STEPS + max(hold),
         tolerance=options.tolerance * dataset.n_stored,
@@ -104,7 +116,7 @@ def ascend(
     alpha = concentration or (options.initial_concentration,) * 2
     total = request.steps and warmup + request.steps
     with progress_bar(request.method, total, request.progress) as report:
-        shards = dataset.layout(list_zeros=not tied)
+        shards = dataset.shards(request.parts, list_zeros=not tied)
         margins = estimate_margins(shards, dataset.family, dataset.shape)
         problem = build_problem(
             shards,
@@ -117,7 +129,7 @@ def ascend(
 
     used = vars(options) | {"known_rows": known[0], "known_cols": known[1]}
     history = History(request.method, request.seed, used, *run[1:], time.perf_counter() - began)
-    return Mixture.of(run.states, margins, [int(run.objective[-1].argmax())]), history
+    return Mixture.of(run.states, margins, [driver.best_of(run.objective[-1])]), history
 
 
 def known_labels(
@@ -147,15 +159,20 @@ def known_labels(
     return known
 
 
-def _check_memory(dataset: Dataset, n_clusters: tuple[int, int], chains: int, tied: bool) -> None:
+def _check_memory(
+    dataset: Dataset, n_clusters: tuple[int, int], request: Request, tied: bool
+) -> None:
     n_stats, n_entries = dataset.family.n_statistics, dataset.n_observed
     if tied:
         n_entries = dataset.n_stored
+    if request.parts.cluster is not None:
+        n_entries = 0
+    chains = request.chains
     per_member = 8 * max(n_clusters) * (6 * n_stats + 4 * chains)
     require_memory(
         160 * n_entries
         + sum(dataset.shape) * per_member
         + 32 * chains * math.prod(n_clusters) * n_stats,
-        f"Fitting {n_entries:,} entries with {n_clusters[0]} x {n_clusters[1]} clusters",
+        f"Fitting {dataset.n_observed:,} entries with {n_clusters[0]} x {n_clusters[1]} clusters",
         "Use fewer clusters or chains, or method='cavi-tied' if absent cells are zeros.",
     )

@@ -12,6 +12,7 @@ from coclust_ppl._names import show, show_some
 from coclust_ppl.families import Bernoulli, Categorical, Family, Gaussian, Poisson, Profile
 from coclust_ppl.models.errors import InputError, check_choice
 from coclust_ppl.models.families.poisson import LARGEST_COUNT
+from coclust_ppl.models.families.residual import Residual
 from coclust_ppl.models.profile import MOST_LEVELS
 
 NAMED: dict[str, Callable[[], Family]] = {
@@ -65,6 +66,9 @@ def check_support(
 
 def describe(family: Family) -> str:
     """The family's name, and the settings that change what it models."""
+    if isinstance(family, Residual):
+        biases = "shrunken biases" if family.shrunken else "row and column means"
+        return f"Gaussian, on residuals from {biases}"
     notes = [f"{family.n_levels} levels"] if isinstance(family, Categorical) else []
     if isinstance(family, Poisson):
         notes += [f"shifted by {family.shift:g}"] if family.shift else []
@@ -101,6 +105,6 @@ def _for_text(setting: str | Family, categories: pd.Index) -> Family:
     if isinstance(family, Bernoulli) and len(categories) <= 2 and family.levels == (0, 1):
         return family
     raise InputError(
-        f"The values are text ({show_some(categories)}), which this {type(family).__name__} "
-        "family cannot model. Use family='categorical' with BCC, or convert them to numbers."
+        f"The values are text ({show_some(categories)}), which this family or model "
+        "cannot take. Use family='categorical' with BCC, or convert them to numbers."
     )

@@ -65,6 +65,10 @@ def _model(args: argparse.Namespace) -> Model:
             raise cc.InputError("--degree-corrected and --shift go with --family poisson.")
         family = cc.families.Poisson(shift=args.shift, degree_corrected=args.degree_corrected)
     n_rows, n_cols = args.clusters
+    if args.model == "rbc":
+        if family not in ("auto", "gaussian"):
+            raise cc.InputError("--model rbc is Gaussian. Use --model bcc for other families.")
+        return cc.RBC(n_rows, n_cols, concentration=args.concentration)
     return cc.BCC(n_rows, n_cols, family, args.concentration)
 
 
@@ -109,7 +113,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.set_defaults(run=_fit)
     add = fit.add_argument
     add("file", type=Path, help="a long or wide delimited file")
-    add("--model", choices=["bcc"], default="bcc")
+    add("--model", choices=["bcc", "rbc"], default="bcc")
     add("--clusters", type=int, nargs=2, required=True, metavar=("ROWS", "COLS"))
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     add("--family", choices=["auto", *_choice.NAMED], default="auto")

@@ -1,23 +1,29 @@
-"""A matrix checked against a family, and handed down to the layers that know only arrays."""
+"""Data checked against a family, and handed down to the layers that know only arrays."""
 
-from dataclasses import dataclass
-from typing import Any
+import functools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from coclust_ppl import _names
 from coclust_ppl._choice import check_support, choose_family, profile_of
-from coclust_ppl._matrix import Cells, Matrix, as_matrix
-from coclust_ppl.families import Family
-from coclust_ppl.inference.layout import Layout, build_layout
+from coclust_ppl._matrix import Cells, Matrix
+from coclust_ppl._parts import Parts
+from coclust_ppl.families import Family, Profile
+from coclust_ppl.inference.layout import Layout, Shards, build_layout
 from coclust_ppl.inference.precision import in_double
 from coclust_ppl.models.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """The data of a fit. ``seen`` marks members with entries; ``family`` is bound to the data."""
+    """The data of a fit, and the family bound to them.
+
+    ``seen`` marks the members that have entries. ``matrix`` is None if no one process held them.
+    """
 
     row_names: pd.Index
     col_names: pd.Index
@@ -25,40 +31,71 @@ class Dataset:
     n_observed: int
     seen: tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]]
     family: Family
-    matrix: Matrix
+    matrix: Matrix | None
 
     @staticmethod
-    def of(data: Any, family: str | Family) -> "Dataset":
-        """Choose the family and check every value against it."""
-        matrix = as_matrix(data)
-        family = choose_family(family, profile_of(matrix), matrix.categories)
-        check_cells(matrix, family)
-        names = matrix.row_names, matrix.col_names
-        return Dataset(*names, matrix.categories, matrix.n_observed, matrix._seen(), family, matrix)
+    def of(parts: Parts, family: "str | Family | Dataset") -> "Dataset":
+        """Check every value against the family: a setting, or that of an earlier data set."""
+        surveys = parts.map(_survey)
+        names = [
+            _union([s.names[i] for s in surveys], axis) for i, axis in enumerate(("row", "column"))
+        ]
+        seen = [
+            np.any([names[i].isin(s.names[i][s.seen[i]]) for s in surveys], axis=0) for i in (0, 1)
+        ]
+        profile = functools.reduce(Profile.merge, (s.profile for s in surveys))
+        if isinstance(family, Dataset):
+            categories, family = family.categories, family.family
+        else:
+            listed = [s.categories for s in surveys if s.categories is not None]
+            categories = _union(listed, "category") if listed else None
+            family = choose_family(family, profile, categories)
+        parts.map(functools.partial(_check_part, family, categories))
+        matrix = None if parts.matrix is None else parts.matrix._recoded(categories)
+        return Dataset(
+            names[0], names[1], categories, profile.n_values, (seen[0], seen[1]), family, matrix
+        )
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.row_names), len(self.col_names)
 
     @property
+    def absent_zeros(self) -> bool:
+        return self.matrix is not None and self.matrix.absent == "zero"
+
+    @property
     def n_stored(self) -> int:
         """The number of entries, leaving out absent zeros."""
-        return max(len(self.matrix._values), 1)
+        return self.n_observed if self.matrix is None else max(len(self.matrix._values), 1)
 
-    def cells(self) -> Cells:
+    def held(self, purpose: str) -> Matrix:
+        """The matrix, which ``purpose`` cannot do without."""
+        if self.matrix is None:
+            raise InputError(f"{purpose} needs the entries, which stayed on the Dask cluster.")
+        return self.matrix
+
+    def cells(self, purpose: str) -> Cells:
         """Every observed cell, encoded."""
-        rows, cols, values = self.matrix._observed()
+        rows, cols, values = self.held(purpose)._observed()
         return rows, cols, self.family.encode(values)
 
-    @in_double
-    def layout(self, list_zeros: bool) -> Layout:
+    def shards(self, parts: Parts, list_zeros: bool) -> Shards:
         """The entries as kernels take them. Absent zeros stay absent unless ``list_zeros``."""
-        matrix, family = self.matrix, self.family
-        if list_zeros or matrix.absent == "missing":
-            return build_layout(*self.cells(), self.shape, family.n_levels)
-        values = np.where(np.isnan(matrix._values), np.nan, family.encode(matrix._values))
-        zero = float(family.encode(np.zeros(1))[0])
-        return build_layout(matrix._rows, matrix._cols, values, self.shape, family.n_levels, zero)
+        return parts.shards(replace(self, matrix=None)._arrange, list_zeros)
+
+    @in_double
+    def _arrange(self, part: Matrix, counts_zeros: bool) -> Layout:
+        family, values = self.family, part._recoded(self.categories)._values
+        return build_layout(
+            self.row_names.get_indexer(part.row_names).astype(np.int32)[part._rows],
+            self.col_names.get_indexer(part.col_names).astype(np.int32)[part._cols],
+            np.where(np.isnan(values), np.nan, family.encode(values)),
+            self.shape,
+            family.n_levels,
+            float(family.encode(np.zeros(1))[0]) if part.absent == "zero" else None,
+            counts_zeros,
+        )
 
 
 def check_cells(matrix: Matrix, family: Family) -> None:
@@ -70,3 +107,27 @@ def check_cells(matrix: Matrix, family: Family) -> None:
             f"The absent cells are zeros, outside the support of the {type(family).__name__} "
             f"family. If they were not observed, use absent='missing'. {family.support}"
         )
+
+
+class _Survey(NamedTuple):
+    names: tuple[pd.Index, pd.Index]
+    seen: tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]]
+    categories: pd.Index | None
+    profile: Profile
+
+
+def _survey(part: Matrix) -> _Survey:
+    return _Survey(
+        (part.row_names, part.col_names), part._seen(), part.categories, profile_of(part)
+    )
+
+
+def _check_part(family: Family, categories: pd.Index | None, part: Matrix) -> None:
+    check_cells(part._recoded(categories), family)
+
+
+def _union(indexes: list[pd.Index], axis: str) -> pd.Index:
+    """The names of all parts, in the order that one Matrix of all the entries would give them."""
+    if all(index.equals(indexes[0]) for index in indexes):
+        return indexes[0]
+    return _names.factorize(indexes[0].append(indexes[1:]), axis)[1]

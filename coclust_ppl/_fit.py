@@ -9,13 +9,17 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from coclust_ppl import _choice, _names, metrics
-from coclust_ppl._dataset import Dataset, check_cells
+from coclust_ppl._dataset import Dataset
+from coclust_ppl._extend import extension_of
 from coclust_ppl._history import History
-from coclust_ppl._matrix import Matrix, as_cells
-from coclust_ppl._warnings import CollapseWarning, ConvergenceWarning, UnknownNameWarning, warn
+from coclust_ppl._limits import require_memory
+from coclust_ppl._lookup import find, find_cells, find_entries, is_one, pair_up
+from coclust_ppl._matrix import Matrix
+from coclust_ppl._parts import as_parts
+from coclust_ppl._warnings import CollapseWarning, ConvergenceWarning
 from coclust_ppl.families import Family
 from coclust_ppl.inference.posterior import Positions, Posterior
-from coclust_ppl.models.errors import InputError
+from coclust_ppl.models.errors import InputError, check_count, check_finite
 
 if TYPE_CHECKING:
     from coclust_ppl._model import Model
@@ -45,7 +49,7 @@ class Fit:
     @property
     def data(self) -> Matrix:
         """The matrix that was fitted."""
-        return self._data.matrix
+        return self._data.held("fit.data")
 
     @property
     def family(self) -> Family:
@@ -142,12 +146,8 @@ class Fit:
         Either argument may be one name, which pairs with all of the other's. Two single names
         give one value, and anything else an array.
         """
-        positions = self._pairs(rows, cols)
-        if self._data.categories is None:
-            predicted = self._posterior.mean(*positions)
-        else:
-            predicted = self._levels().to_numpy()[self._probabilities(*positions).argmax(1)]
-        single = _is_one(rows, self._data.row_names) and _is_one(cols, self._data.col_names)
+        predicted = self._predict(*find_cells(self._data, *pair_up(self._data, rows, cols)))
+        single = is_one(rows, self._data.row_names) and is_one(cols, self._data.col_names)
         return predicted[0] if single else predicted
 
     def predict_proba(self, rows: Any, cols: Any) -> pd.DataFrame:
@@ -157,7 +157,70 @@ class Fit:
                 f"The {type(self.family).__name__} family has no list of levels. Use log_prob for "
                 "the density of given values, or fit with family='categorical'."
             )
-        return pd.DataFrame(self._probabilities(*self._pairs(rows, cols)), columns=self._levels())
+        at = find_cells(self._data, *pair_up(self._data, rows, cols))
+        return pd.DataFrame(self._probabilities(*at), columns=self._levels())
+
+    def predict_interval(self, rows: Any, cols: Any, level: float = 0.9) -> pd.DataFrame:
+        """Central predictive intervals, as ``row``, ``col``, ``mean``, ``lower`` and ``upper``.
+
+        The interval is for the value itself, noise included. Between whole numbers or levels it
+        holds at least ``level`` of the probability.
+        """
+        self._require_numbers("an interval")
+        if not 0 < check_finite("level", level) < 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
+        names, tails = pair_up(self._data, rows, cols), [(1 - level) / 2, (1 + level) / 2]
+        at = find_cells(self._data, *names)
+        if self.family.n_levels:
+            below = self._probabilities(*at).cumsum(1)[:, :-1]
+            ends = np.stack([(below < tail).sum(1) for tail in tails], 1)
+        else:
+            ends = self._posterior.quantiles(*at, tails)
+        lower, upper = (self.family.decode(end) for end in ends.T)
+        mean = self._posterior.mean(*at)
+        return pd.DataFrame(
+            {"row": names[0], "col": names[1], "mean": mean, "lower": lower, "upper": upper}
+        )
+
+    def predict_matrix(self) -> pd.DataFrame:
+        """``predict`` for every cell, observed or not."""
+        (n_rows, n_cols), data = self._data.shape, self._data
+        require_memory(
+            48 * n_rows * n_cols * (1 if data.categories is None else len(data.categories)),
+            f"Predicting all {n_rows:,} x {n_cols:,} cells",
+            "Use predict or recommend for the cells that you need.",
+        )
+        predicted = self._predict(*np.indices(data.shape, np.int32).reshape(2, -1))
+        return pd.DataFrame(predicted.reshape(data.shape), data.row_names, data.col_names)
+
+    def recommend(self, row: Any, n: int = 10, *, exclude_observed: bool = True) -> pd.Series:
+        """The ``n`` columns with the highest predictive mean for one row, best first.
+
+        By default the row's observed cells are left out; where absent cells are zeros, those
+        that are not zero.
+        """
+        self._require_numbers("a ranking")
+        if not is_one(row, self._data.row_names):
+            raise InputError("recommend takes the name of one row. Call it once for each.")
+        n, at = check_count("n", n), find(self._data.row_names, [row], "row")[0]
+        cols = np.arange(self._data.shape[1])
+        if exclude_observed:
+            data = self._data.held("recommend without exclude_observed=False")
+            stored = slice(*np.searchsorted(data._rows, [at, at + 1]))
+            cols = np.delete(cols, data._cols[stored][~np.isnan(data._values[stored])])
+        means = self._posterior.mean(np.full(len(cols), at), cols)
+        return pd.Series(means, self._data.col_names[cols], name="prediction").nlargest(n)
+
+    def extend(self, entries: Any, client: Any = None) -> "Fit":
+        """A new Fit that also knows the new rows, new columns or both in ``entries``.
+
+        Nothing is refitted: the blocks, and predictions for old cells, stay as they are. A name
+        that had no entries in the fit counts as new. ``entries`` and ``client`` are as for ``fit``.
+        """
+        parts = as_parts(entries, client)
+        extension = extension_of(self._data, parts)
+        posterior = self.model._extend(self, parts, extension)
+        return Fit(self.model, extension.merged, posterior, self._history)
 
     def log_prob(self, entries: Any) -> Float[np.ndarray, " entries"]:
         """The log predictive probability (or density) of each entry, in ``to_frame()`` order.
@@ -165,7 +228,7 @@ class Fit:
         A DataFrame with columns ``row``, ``col`` and ``value`` keeps its own order, and may
         repeat a pair.
         """
-        rows, cols, values = self._locate(entries)
+        rows, cols, values = find_entries(self._data, entries)
         return self._posterior.log_prob(rows, cols, self.family.encode(values))
 
     def score(self, test: Any) -> dict[str, float]:
@@ -173,7 +236,7 @@ class Fit:
 
         The scores are held-out only if the fit never saw these entries.
         """
-        rows, cols, values = self._locate(test)
+        rows, cols, values = find_entries(self._data, test)
         log_prob = self._posterior.log_prob(rows, cols, self.family.encode(values))
         if self._data.categories is None:
             error = self._posterior.mean(rows, cols) - values
@@ -231,46 +294,16 @@ class Fit:
         codes = [np.full(len(rows), float(code)) for code in range(len(self._levels()))]
         return np.exp(np.stack([self._posterior.log_prob(rows, cols, x) for x in codes], 1))
 
-    def _pairs(self, rows: Any, cols: Any) -> tuple[Positions, Positions]:
-        one_row, one_col = _is_one(rows, self._data.row_names), _is_one(cols, self._data.col_names)
-        row_at = _find(self._data.row_names, [rows] if one_row else rows, "row")
-        col_at = _find(self._data.col_names, [cols] if one_col else cols, "column")
-        if len(row_at) != len(col_at) and not (one_row or one_col):
+    def _predict(self, rows: Positions, cols: Positions) -> np.ndarray:
+        if self._data.categories is None:
+            return self._posterior.mean(rows, cols)
+        return self._levels().to_numpy()[self._probabilities(rows, cols).argmax(1)]
+
+    def _require_numbers(self, wanted: str) -> None:
+        if self._data.categories is not None:
             raise InputError(
-                f"There are {len(row_at)} rows and {len(col_at)} columns. Give one of each per "
-                "cell, or a single name on one side."
+                f"The values are text, which has no order for {wanted}. Use predict_proba."
             )
-        row_at, col_at = np.broadcast_arrays(row_at, col_at)
-        return row_at, col_at
-
-    def _locate(self, entries: Any) -> tuple[Positions, Positions, Float[np.ndarray, " cells"]]:
-        """The entries' positions in the fit, and their checked values."""
-        matrix = as_cells(entries)._recoded(self._data.categories)
-        check_cells(matrix, self.family)
-        rows, cols, values = matrix._observed()
-        return (
-            _find(self._data.row_names, matrix.row_names[rows], "row"),
-            _find(self._data.col_names, matrix.col_names[cols], "column"),
-            values,
-        )
-
-
-def _is_one(names: Any, known: pd.Index) -> bool:
-    if isinstance(names, tuple):
-        return isinstance(known[0], tuple) and not (names and isinstance(names[0], tuple))
-    return not pd.api.types.is_list_like(names)
-
-
-def _find(known: pd.Index, names: Any, axis: str) -> Positions:
-    names = _names.as_index(names, axis)
-    positions = _names.locate(known, names, axis)
-    if len(unknown := names[positions < 0].unique()):
-        warn(
-            f"The fit has never seen {axis} {_names.show_some(unknown)}; "
-            "unseen names get the prior's prediction.",
-            UnknownNameWarning,
-        )
-    return positions
 
 
 def _collapsed(shares: Float[np.ndarray, "size clusters"]) -> bool:

@@ -71,7 +71,7 @@ class Matrix:
             flat, lambda i: _cell(row_names[i // n_cols], col_names[i % n_cols])
         )
         keys = np.flatnonzero(~np.isnan(values))
-        return _from_keys(keys, values[keys], row_names, col_names, categories)
+        return from_keys(keys, values[keys], row_names, col_names, categories)
 
     @staticmethod
     def from_entries(rows: Any, cols: Any, values: Any, duplicates: str = "error") -> "Matrix":
@@ -89,7 +89,7 @@ class Matrix:
         cells = _merge_repeats(
             listed._keys()[observed], listed._values[observed], duplicates, *names
         )
-        return _from_keys(*cells, *names, categories)
+        return from_keys(*cells, *names, categories)
 
     @staticmethod
     def from_sparse(
@@ -119,7 +119,7 @@ class Matrix:
         keys = coo.row.astype(np.int64) * x.shape[1] + coo.col
         keys, values = _merge_repeats(keys, values, "sum", row_names, col_names)
         keep = values != 0 if absent == "zero" else ~np.isnan(values)
-        return _from_keys(keys[keep], values[keep], row_names, col_names, None, absent)
+        return from_keys(keys[keep], values[keep], row_names, col_names, None, absent)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -199,9 +199,15 @@ class Matrix:
         rows, cols = np.nonzero(~np.isnan(values))
         return rows.astype(np.int32), cols.astype(np.int32), values[rows, cols]
 
+    def _with_zeros_listed(self) -> "Matrix":
+        return Matrix(*self._observed(), self.row_names, self.col_names, self.categories)
+
+    def __sizeof__(self) -> int:
+        return self._rows.nbytes + self._cols.nbytes + self._values.nbytes
+
     def _recoded(self, categories: pd.Index | None) -> "Matrix":
         """The same matrix, with its text coded by a fit's categories."""
-        if self.categories is None and categories is None:
+        if self.categories is categories:
             return self
         if self.categories is None or categories is None:
             given, fitted = ("numbers", "text") if self.categories is None else ("text", "numbers")
@@ -247,7 +253,7 @@ class Matrix:
         return self._with(*train, "zero"), self._with(held, held_values, "missing")
 
     def _with(self, keys: np.ndarray, values: np.ndarray, absent: str) -> "Matrix":
-        part = _from_keys(keys, values, self.row_names, self.col_names, self.categories, absent)
+        part = from_keys(keys, values, self.row_names, self.col_names, self.categories, absent)
         return replace(part, _source=self._source)
 
 
@@ -352,7 +358,7 @@ def _merge_repeats(
     return keys[starts], np.add.reduceat(values, starts) / (repeats if how == "mean" else 1)
 
 
-def _from_keys(
+def from_keys(
     keys: np.ndarray,
     values: np.ndarray,
     row_names: pd.Index,

@@ -12,10 +12,15 @@ import numpy as np
 from coclust_ppl import _choice, models
 from coclust_ppl._ascent import ascend
 from coclust_ppl._dataset import Dataset
+from coclust_ppl._extend import Extension
+from coclust_ppl._fit import Fit
 from coclust_ppl._history import History
 from coclust_ppl._model import Model, Request
+from coclust_ppl._parts import LocalParts, Parts
 from coclust_ppl.families import Family, Profile
 from coclust_ppl.inference.effects import estimate_margins
+from coclust_ppl.inference.fold_in import fold_in
+from coclust_ppl.inference.mixture import Mixture
 from coclust_ppl.inference.posterior import Posterior
 from coclust_ppl.inference.precision import in_double
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_positive
@@ -53,8 +58,8 @@ class MixedMembership(Model):
         alpha = self.concentration
         return (alpha, alpha) if isinstance(alpha, float | int) else alpha
 
-    def _dataset(self, data: Any) -> Dataset:
-        dataset = Dataset.of(data, self._family)
+    def _dataset(self, parts: Parts) -> Dataset:
+        dataset = Dataset.of(parts, self._family)
         for axis, n_clusters, size in zip(
             ("row", "column"), self._n_clusters, dataset.shape, strict=True
         ):
@@ -66,17 +71,30 @@ class MixedMembership(Model):
         return dataset
 
     def _default_method(self, dataset: Dataset) -> str:
-        return "cavi-tied" if dataset.matrix.absent == "zero" else "cavi"
+        return "cavi-tied" if dataset.absent_zeros else "cavi"
 
     def _infer(self, dataset: Dataset, request: Request) -> tuple[Posterior, History]:
         return ascend(dataset, self._n_clusters, self._concentrations, request)
 
+    def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
+        mixture, (new, merged, at, free) = fit._posterior, extension
+        assert isinstance(mixture, Mixture)
+        axes = zip(mixture.clustering[:2], fit._data.seen, strict=True)
+        single = fit.method == "cavi-tied" or all(m[seen].max(1).mean() > 0.9 for m, seen in axes)
+        grown = mixture.grown(
+            (merged.shape[0] - fit._data.shape[0], merged.shape[1] - fit._data.shape[1])
+        )
+        return fold_in(
+            grown, new.shards(parts, list_zeros=not single), new.family, at, free, single
+        )
+
     def _numpyro_kwargs(self, dataset: Dataset) -> dict[str, Any]:
         effects: Any = ()
+        purpose = "The NumPyro model"
         if dataset.family.effects is not None:
-            layout = dataset.layout(list_zeros=False)
+            layout = dataset.shards(LocalParts(dataset.held(purpose), None), list_zeros=False)
             effects = in_double(estimate_margins)(layout, dataset.family, dataset.shape).effects
-        rows, cols, values = map(jnp.asarray, dataset.cells())
+        rows, cols, values = map(jnp.asarray, dataset.cells(purpose))
         entries = models.Entries(rows, cols, values, dataset.shape, *map(jnp.asarray, effects))
         return self._arguments(entries, dataset.family)
 
@@ -161,7 +179,10 @@ class RBC(MixedMembership):
     """Residual Bayesian co-clustering (Shan and Banerjee, 2010).
 
     Gaussian :class:`BCC` on what is left of each value after b times its row's and its column's
-    bias. It has BCC's methods and options. ``fit.hyperparams["coefficient"]`` is the learnt b.
+    bias. ``fit.hyperparams["coefficient"]`` is the learnt b.
+
+    It has BCC's methods and options, and one more: ``"cavi"`` keeps the shared variance that the
+    start found unless ``hold_noise=False``, which gives sharper densities and slightly worse means.
 
     Parameters
     ----------
@@ -193,14 +214,12 @@ class RBC(MixedMembership):
     @property
     def _family(self) -> str | Family:
         return Residual(
-            mean_strength=MEAN_STRENGTH[0],
+            mean_strength=5.0,
             noise=0.5,
             noise_strength=self.variance_pooling,
             shrunken=self.biases == "shrunken",
         )
 
-
-MEAN_STRENGTH = [5.0]
 
 # With no data to take defaults from, a simulation is of mean 3 and unit scale, or of five ratings.
 _STOCK_PROFILE = Profile(1, 3.0, 1.0, 1.0, 5.0, True, np.arange(1.0, 6.0))

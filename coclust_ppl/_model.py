@@ -11,9 +11,11 @@ import numpy as np
 from numpyro import handlers
 
 from coclust_ppl._dataset import Dataset
+from coclust_ppl._extend import Extension
 from coclust_ppl._fit import Fit
 from coclust_ppl._history import History
 from coclust_ppl._limits import require_memory
+from coclust_ppl._parts import Parts, as_parts
 from coclust_ppl._simulation import Simulation
 from coclust_ppl._warnings import warn
 from coclust_ppl.inference.posterior import Posterior
@@ -32,6 +34,7 @@ class Request:
     chains: int
     steps: int | None
     progress: bool
+    parts: Parts
     options: dict[str, Any]
 
     def settings(self, kind: type[T]) -> T:
@@ -65,7 +68,7 @@ class Model(ABC):
 
     def numpyro_kwargs(self, data: Any) -> dict[str, Any]:
         """The arguments with which ``numpyro_model`` is this model, conditioned on ``data``."""
-        return self._numpyro_kwargs(self._dataset(data))
+        return self._numpyro_kwargs(self._dataset(as_parts(data, None)))
 
     def fit(
         self,
@@ -75,6 +78,7 @@ class Model(ABC):
         chains: int = 4,
         steps: int | None = None,
         progress: bool = True,
+        client: Any = None,
         **options: Any,
     ) -> Fit:
         """Fit the model.
@@ -82,6 +86,7 @@ class Model(ABC):
         Parameters
         ----------
         data : Matrix, DataFrame or array
+            With ``client``, also a Dask DataFrame with columns ``row``, ``col`` and ``value``.
         method : str, optional
             One of ``model.methods``. By default the one that suits the data.
         seed : int
@@ -91,15 +96,18 @@ class Model(ABC):
             Take exactly this many steps after the warm-up. By default the fit stops by itself.
         progress : bool
             Show a progress bar.
+        client : distributed.Client, optional
+            Run on this Dask cluster.
         **options
             The method's own settings, listed in the model's docstring.
         """
         seed, chains = check_seed(seed), check_count("chains", chains)
         steps = None if steps is None else check_count("steps", steps)
-        dataset = self._dataset(data)
+        parts = as_parts(data, client)
+        dataset = self._dataset(parts)
         method = self._default_method(dataset) if method is None else method
         check_choice("method", method, self.methods)
-        request = Request(method, seed, chains, steps, bool(progress), options)
+        request = Request(method, seed, chains, steps, bool(progress), parts, options)
         fit = Fit(self, dataset, *self._infer(dataset, request))
         for text, category in fit._concerns():
             warn(text, category)
@@ -119,6 +127,9 @@ class Model(ABC):
             for name, site in handlers.trace(seeded).get_trace(**kwargs).items()
             if site["type"] in ("sample", "deterministic")
         }
+        for name in ("row_effects", "col_effects"):
+            if (effects := getattr(kwargs["entries"], name)) is not None:
+                truth[name] = np.asarray(effects)
         values = kwargs["family"].decode(truth.pop("value").astype(float))
         return Simulation._of(values.reshape(shape), truth)
 
@@ -131,7 +142,7 @@ class Model(ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @abstractmethod
-    def _dataset(self, data: Any) -> Dataset:
+    def _dataset(self, parts: Parts) -> Dataset:
         """The data, checked against these settings."""
 
     @abstractmethod
@@ -139,6 +150,9 @@ class Model(ABC):
 
     @abstractmethod
     def _infer(self, dataset: Dataset, request: Request) -> tuple[Posterior, History]: ...
+
+    @abstractmethod
+    def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior: ...
 
     @abstractmethod
     def _numpyro_kwargs(self, dataset: Dataset) -> dict[str, Any]: ...

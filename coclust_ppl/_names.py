@@ -27,7 +27,8 @@ def as_index(names: Any, axis: str) -> pd.Index:
     if getattr(names, "ndim", 1) != 1 or not pd.api.types.is_list_like(names):
         raise InputError(f"The {axis} names must be a one-dimensional sequence.")
     index = pd.Index(names, tupleize_cols=False)
-    if isinstance(index, pd.CategoricalIndex):
+    if isinstance(index, pd.CategoricalIndex) or getattr(index.dtype, "na_value", 0) is pd.NA:
+        # The same names should give the same index, whichever library's column they came from.
         index = pd.Index(index.tolist(), name=index.name, tupleize_cols=False)
     if index.hasnans:
         raise InputError(

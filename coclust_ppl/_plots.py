@@ -32,7 +32,7 @@ class Plots:
         Clusters are ordered by their mean, and members by how firmly they belong. Where a matrix
         is large or sparse, a pixel shows the mean (for text, the commonest) of neighbouring cells.
         """
-        fit, data = self._fit, self._fit.data
+        fit, data = self._fit, self._fit._data.held("plot.matrix")
         ax = _axes(ax, (8.5, 6.5))
         rows, cols = fit._posterior.clustering[:2]
         means = fit._posterior.clustering.block_params["mean"]
@@ -53,7 +53,9 @@ class Plots:
             bar.set_ticks(range(len(data.categories)), labels=_plain(data.categories))
         if np.isnan(pixels).any():
             key = Patch(facecolor=MISSING, label="missing")
-            ax.legend(handles=[key], loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderpad=0)
+            ax.legend(
+                handles=[key], loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderpad=0
+            )
 
         _mark(ax.yaxis, ax.axhline, rows.argmax(1)[row_order], data.row_names[row_order], "row")
         _mark(ax.xaxis, ax.axvline, cols.argmax(1)[col_order], data.col_names[col_order], "column")

@@ -5,7 +5,7 @@ being averaged, so clusters form where the mixed-membership updates would wash t
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +29,12 @@ class State(NamedTuple):
 
 @dataclass(frozen=True)
 class BlockModel:
-    """Coordinate ascent, with known labels held."""
+    """Coordinate ascent, with known labels held.
+
+    The clusters' proportions are learnt, which empties those that are not needed, unless ``even``.
+    """
+
+    even: bool = False
 
     def step(self, key: Array, state: State, data: Problem) -> tuple[State, Info]:
         """Update rows, columns and blocks."""
@@ -37,28 +42,29 @@ class BlockModel:
             data,
             state.blocks,
             state.col_probs,
-            _respond(data.rows, state.row_probs, state.temperature),
-            _respond(data.cols, state.col_probs, state.temperature),
+            self._respond(data.rows, state.row_probs, state.temperature),
+            self._respond(data.cols, state.col_probs, state.temperature),
         )
         blocks, bound = update_blocks(state.blocks.family, stats)
-        bound += data.log_base + _bound(data.rows, row_probs) + _bound(data.cols, col_probs)
+        bound += (
+            data.log_base + self._bound(data.rows, row_probs) + self._bound(data.cols, col_probs)
+        )
         return State(row_probs, col_probs, blocks, state.temperature), Info(bound)
 
+    def _respond(
+        self, axis: Axis, probs: Float[Array, "size clusters"], temperature: Float[Array, ""]
+    ) -> Respond:
+        known = axis.known[:, None]
+        allowed = (known < 0) | (known == jnp.arange(probs.shape[1]))
+        log_prior: Any = 0.0 if self.even else dirichlet.log_weights(_proportions(axis, probs))
+        log_prior = jnp.where(allowed, log_prior, -jnp.inf)
+        return lambda scores: jax.nn.softmax((log_prior + scores) / temperature)
 
-def _occupancy(axis: Axis, probs: Float[Array, "size clusters"]) -> Float[Array, " clusters"]:
+    def _bound(self, axis: Axis, probs: Float[Array, "size clusters"]) -> Float[Array, ""]:
+        entropy = (axis.sizes > 0) @ entr(probs).sum(1)
+        return entropy if self.even else entropy + dirichlet.log_evidence(_proportions(axis, probs))
+
+
+def _proportions(axis: Axis, probs: Float[Array, "size clusters"]) -> dirichlet.Memberships:
     # Members without entries say nothing about the proportions, and would only slow them down.
-    return (axis.sizes > 0) @ probs
-
-
-def _respond(
-    axis: Axis, probs: Float[Array, "size clusters"], temperature: Float[Array, ""]
-) -> Respond:
-    known = axis.known[:, None]
-    allowed = (known < 0) | (known == jnp.arange(probs.shape[1]))
-    log_prior = jnp.where(allowed, dirichlet.expected_log(1 + _occupancy(axis, probs)), -jnp.inf)
-    return lambda scores: jax.nn.softmax((log_prior + scores) / temperature)
-
-
-def _bound(axis: Axis, probs: Float[Array, "size clusters"]) -> Float[Array, ""]:
-    proportions = dirichlet.Memberships(_occupancy(axis, probs)[None], jnp.ones(probs.shape[1]))
-    return dirichlet.log_evidence(proportions) + (axis.sizes > 0) @ entr(probs).sum(1)
+    return dirichlet.Memberships(((axis.sizes > 0) @ probs)[None], jnp.ones(probs.shape[1]))

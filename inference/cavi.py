@@ -18,11 +18,8 @@ from coclust_ppl.inference.dirichlet import Memberships
 from coclust_ppl.inference.driver import Info
 from coclust_ppl.inference.problem import Axis, Problem
 from coclust_ppl.inference.responsibilities import expected_sums
-from coclust_ppl.inference.starts import BlockModelStart, Start
+from coclust_ppl.inference.starts import BlockModelStart, Start, sure
 from coclust_ppl.inference.sweep import Blocks, Respond, expected_natural, sweep, update_blocks
-
-# A start is sure of its clusters when its members' best have at least this mean probability.
-SURE = 0.95
 
 
 class State(NamedTuple):
@@ -61,6 +58,8 @@ class CoordinateAscent:
     ceiling : float
         The largest value that they may take.
     start : Start
+    held : tuple of str
+        The family's shared parameters that keep their values from the start.
     """
 
     tied: bool
@@ -68,21 +67,21 @@ class CoordinateAscent:
     hold: tuple[int, int] = (0, 0)
     ceiling: float = np.inf
     start: Start = BlockModelStart()  # noqa: RUF009
+    held: tuple[str, ...] = ()
 
     def init(self, key: Array, data: Problem) -> State:
         """Give each row's entries, and each column's, to its clusters in the start."""
         first = self.start(key, data)
         rows = Memberships(_spread(data.rows, first.row_probs), data.rows.concentration)
         cols = Memberships(_spread(data.cols, first.col_probs), data.cols.concentration)
-        sure = _is_sure(data.rows, first.row_probs) and _is_sure(data.cols, first.col_probs)
-        hold = np.int32(self.hold[0] if sure else self.hold[1])
+        hold = np.int32(self.hold[0] if all(sure(first, data)) else self.hold[1])
         return State(rows, cols, first.blocks, first.temperature, jax.device_put(hold))
 
     def step(self, key: Array, state: State, data: Problem) -> tuple[State, Info]:
         """One round of updates. At temperature 1 none of them lowers the bound."""
         logits = dirichlet.log_weights(state.rows), dirichlet.log_weights(state.cols)
         choices = (_tied_choices if self.tied else _entry_choices)(state, data, *logits)
-        blocks, bound = update_blocks(state.blocks.family, choices.stats)
+        blocks, bound = update_blocks(state.blocks.family, choices.stats, self.held)
         rows, row_bound = self._update(
             state.rows, choices.row_counts, logits[0], data.rows, state.hold
         )
@@ -116,10 +115,6 @@ class CoordinateAscent:
 
 def _spread(axis: Axis, probs: Float[Array, "size clusters"]) -> Float[Array, "size clusters"]:
     return jax.device_put(np.asarray(axis.sizes)[:, None] * np.asarray(probs))
-
-
-def _is_sure(axis: Axis, probs: Float[Array, "size clusters"]) -> bool:
-    return bool(np.asarray(probs)[np.asarray(axis.sizes) > 0].max(1).mean() >= SURE)
 
 
 def _entry_choices(

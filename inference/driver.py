@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from numbers import Number
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from coclust_ppl.inference.posterior import stack
 from coclust_ppl.inference.precision import in_double
 
 # The most steps in one compiled call, and how many pass between looks at convergence.
@@ -79,6 +81,12 @@ class Run(NamedTuple):
     interrupted: bool
 
 
+def best_of(objectives: Any) -> int:
+    """The first of the highest. Rounding must not decide between relabellings of one answer."""
+    objectives = np.asarray(objectives)
+    return int(np.argmax(objectives >= objectives.max() - 1e-9 * abs(objectives.max())))
+
+
 @in_double
 def run(
     kernel: Kernel,
@@ -102,7 +110,7 @@ def run(
         return ready[chain] and steps > 0 and bool(np.ptp(recent) <= plan.tolerance * steps)
 
     # Compiled code releases the interpreter, so threads use all cores on one compilation.
-    pool = ThreadPoolExecutor(min(chains, os.cpu_count() or 1))
+    pool = ThreadPoolExecutor(min(chains, os.cpu_count() or 1) if _is_local(data) else chains)
     try:
         states = list(pool.map(in_double(lambda key: kernel.init(key[0], data)), keys))
         active = list(range(chains))
@@ -152,11 +160,11 @@ def advance(
 
     A step's randomness depends only on its number.
     """
-    traces = []
+    traces, chunk = [], _chunk if _is_local(data) else _eager_chunk
     for offset in range(0, len(temperatures), LONGEST_CHUNK):
         part = temperatures[offset : offset + LONGEST_CHUNK]
         padded = np.pad(part, (0, LONGEST_CHUNK - len(part)))
-        state, infos = _chunk(kernel, key, state, data, first + offset, padded, len(part))
+        state, infos = chunk(kernel, key, state, data, first + offset, padded, len(part))
         traces.append([np.asarray(field)[: len(part)] for field in infos])
     info = Info(*map(np.concatenate, zip(*traces, strict=True)))  # type: ignore[arg-type]
     if not np.isfinite(info.objective).all():
@@ -166,6 +174,34 @@ def advance(
             "extreme values in the data, or for extreme settings of the family's prior."
         )
     return state, info
+
+
+def _is_local(data: Any) -> bool:
+    """Whether the data are all arrays, and so can enter compiled code."""
+    return all(isinstance(x, jax.Array | np.ndarray | Number) for x in jax.tree.leaves(data))
+
+
+def _step(kernel: Stepper, key: Array, state: Any, data: Any, number: Any, temperature: Any) -> Any:
+    return kernel.step(
+        jax.random.fold_in(key, number), state._replace(temperature=temperature), data
+    )
+
+
+def _eager_chunk(
+    kernel: Stepper,
+    key: Array,
+    state: Any,
+    data: Any,
+    first: int,
+    temperatures: Float[np.ndarray, " chunk"],
+    n_steps: int,
+) -> tuple[Any, Info]:
+    """The same steps from Python, for a kernel whose passes over the entries run on a cluster."""
+    infos = []
+    for i in range(n_steps):
+        state, info = _step(kernel, key, state, data, first + i, temperatures[i])
+        infos.append(info)
+    return state, stack(infos)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -181,9 +217,8 @@ def _chunk(
     """The number of steps is traced, so that runs of any length share one compilation."""
 
     def one_step(i: Int[Array, ""], carry: tuple[Any, Info]) -> tuple[Any, Info]:
-        state = carry[0]._replace(temperature=temperatures[i])
-        state, info = kernel.step(jax.random.fold_in(key, first + i), state, data)
-        return state, jax.tree.map(lambda stack, x: stack.at[i].set(x), carry[1], info)
+        state, info = _step(kernel, key, carry[0], data, first + i, temperatures[i])
+        return state, jax.tree.map(lambda log, x: log.at[i].set(x), carry[1], info)
 
     infos = Info(jnp.zeros_like(temperatures), jnp.zeros_like(temperatures, bool))
     return jax.lax.fori_loop(0, n_steps, one_step, (state, infos))

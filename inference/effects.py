@@ -2,10 +2,12 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from coclust_ppl.inference.layout import Shards
+from coclust_ppl.inference.posterior import Positions
 from coclust_ppl.inference.products import Effects, col_statistics, row_statistics
 from coclust_ppl.models.families import Family
 
@@ -20,6 +22,8 @@ class Margins(NamedTuple):
     Attributes
     ----------
     effects : Effects
+    doubts : Effects
+        The posterior variance of each shrunken bias; otherwise zeros.
     shrinkage : array
         How many entries the prior on a row's bias, and on a column's, is worth.
     level : float
@@ -27,15 +31,37 @@ class Margins(NamedTuple):
     """
 
     effects: Effects
+    doubts: Effects
     shrinkage: Float[np.ndarray, " 2"]
     level: float
+
+    def grown(self, added: tuple[int, int], neutral: float) -> "Margins":
+        """With more members, of which nothing is known."""
+        prior = np.divide(self.level, self.shrinkage, out=np.zeros(2), where=self.shrinkage > 0)
+        return self._replace(
+            effects=Effects._make(np.append(self.effects[i], [neutral] * added[i]) for i in (0, 1)),
+            doubts=Effects._make(np.append(self.doubts[i], [prior[i]] * added[i]) for i in (0, 1)),
+        )
+
+    def take(self, at: tuple[Positions, Positions]) -> "Margins":
+        """Those of some members."""
+        effects, doubts = (Effects(pair.row[at[0]], pair.col[at[1]]) for pair in self[:2])
+        return self._replace(effects=effects, doubts=doubts)
+
+    def put(self, at: tuple[Positions, Positions], taken: "Margins") -> "Margins":
+        """The inverse of ``take``."""
+        effects, doubts = jax.tree.map(np.array, self[:2])
+        for pair, part in zip((effects, doubts), taken[:2], strict=True):
+            pair.row[at[0]], pair.col[at[1]] = part
+        return self._replace(effects=effects, doubts=doubts)
 
 
 def estimate_margins(shards: Shards, family: Family, shape: tuple[int, int]) -> Margins:
     """Alternate between rows and columns. The biases' shrinkage is learnt by empirical Bayes."""
     neutral: list[Any] = [np.full(size, family.neutral_effect) for size in shape]
     shrinkage = np.full(2, 5.0 if _is_shrunken(family) else 0.0)
-    return _alternate(shards, family, Margins(Effects(*neutral), shrinkage, 1.0), None)
+    doubts = Effects._make(map(np.zeros, shape))
+    return _alternate(shards, family, Margins(Effects(*neutral), doubts, shrinkage, 1.0), None)
 
 
 def extend_margins(
@@ -45,21 +71,18 @@ def extend_margins(
     new: tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]],
 ) -> Margins:
     """Estimate the effects of the ``new`` members, and change nothing else."""
-    effects: list[Any] = [
-        np.pad(effect, (0, len(mask) - len(effect)), constant_values=family.neutral_effect)
-        for effect, mask in zip(margins.effects, new, strict=True)
-    ]
-    return _alternate(shards, family, margins._replace(effects=Effects(*effects)), new)
+    return _alternate(shards, family, margins, new)
 
 
 def _is_shrunken(family: Family) -> bool:
-    return getattr(family, "shrunken", True)
+    return family.effects == "shift" and getattr(family, "shrunken", True)
 
 
 def _alternate(shards: Shards, family: Family, margins: Margins, new: Any) -> Margins:
     if family.effects is None:
         return margins
     effects: list[Any] = list(margins.effects)
+    doubts: list[Any] = list(margins.doubts)
     neutral = Effects._make(np.full(len(effect), family.neutral_effect) for effect in effects)
     shrinkage, level = margins.shrinkage.copy(), margins.level
     freedom = np.zeros(2)
@@ -86,5 +109,7 @@ def _alternate(shards: Shards, family: Family, margins: Margins, new: Any) -> Ma
                 level = max(squares / max(count.sum() - freedom.sum(), 1), 1 / MOST_SHRINKAGE)
                 spread = max(estimate @ estimate / freedom[axis], level / MOST_SHRINKAGE)
                 shrinkage[axis] = level / spread
+            doubt = level / (count + shrinkage[axis])
+            doubts[axis] = doubt if new is None else np.where(new[axis], doubt, doubts[axis])
         effects[axis] = estimate if new is None else np.where(new[axis], estimate, effects[axis])
-    return Margins(Effects(*effects), shrinkage, float(level))
+    return Margins(Effects(*effects), Effects(*doubts), shrinkage, float(level))

@@ -16,9 +16,11 @@ from coclust_ppl.inference.dirichlet import Memberships
 from coclust_ppl.inference.effects import Margins
 from coclust_ppl.inference.posterior import Clustering, Positions, in_chunks, stack
 from coclust_ppl.inference.precision import in_double
+from coclust_ppl.inference.quantiles import mixture_quantile, stratified
 from coclust_ppl.inference.sweep import Blocks
 
 CHUNK = 1024
+PICKS = 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,7 @@ class Mixture:
     @functools.cached_property
     def clustering(self) -> Clustering:
         """The posterior means of the weights and the blocks' parameters."""
-        row_weights, col_weights = self._weights
+        row_weights, col_weights = self.weights
         hyperparams = {
             "row_concentration": self.rows.concentration,
             "col_concentration": self.cols.concentration,
@@ -60,10 +62,10 @@ class Mixture:
         family = self.blocks.family
 
         def of_chunk(rows: Positions, cols: Positions) -> Float[np.ndarray, " cells"]:
-            left, right = self._weights[0][:, rows], self._weights[1][:, cols]
+            left, right = self.weights[0][:, rows], self.weights[1][:, cols]
             mean = ((left @ intercept) * right).sum(-1)
             if family.effects is not None:
-                mean += ((left @ slope) * right).sum(-1) * self._effect(rows, cols)
+                mean += ((left @ slope) * right).sum(-1) * self._effect(rows, cols)[0]
             return mean.mean(0)
 
         return in_chunks(of_chunk, CHUNK, rows, cols)
@@ -77,15 +79,54 @@ class Mixture:
         def of_chunk(rows: Positions, cols: Positions, x: Float[np.ndarray, " cells"]) -> Any:
             effect = self._effect(rows, cols)
             by_part = [
-                _log_prob(blocks, left[rows], right[cols], x, effect)
-                for blocks, left, right in zip(self._parts, *self._weights, strict=True)
+                _log_prob(blocks, left[rows], right[cols], x, *effect)
+                for blocks, left, right in zip(self.parts, *self.weights, strict=True)
             ]
             return np.logaddexp.reduce(jax.device_get(by_part)) - np.log(len(by_part))
 
         return in_chunks(of_chunk, CHUNK, rows, cols, x)
 
+    @in_double
+    def quantiles(
+        self, rows: Positions, cols: Positions, probabilities: Sequence[float]
+    ) -> Float[np.ndarray, "cells probabilities"]:
+        """Predictive quantiles of encoded values, for a family without levels.
+
+        Each cell's mixture is first thinned to equally likely blocks, evenly spaced in order of
+        their means, so that the cost does not grow with the number of blocks.
+        """
+        n_parts = len(self.parts)
+        points = np.arange(-(-PICKS // n_parts) * n_parts) + 0.5
+        points = (points / len(points)).reshape(-1, n_parts).T
+
+        def of_chunk(rows: Positions, cols: Positions) -> Float[np.ndarray, "cells probabilities"]:
+            effect, args = self._effect(rows, cols), []
+            for i, (blocks, left, right) in enumerate(zip(self.parts, *self.weights, strict=True)):
+                order = np.argsort(self._tables[1][i], axis=None)
+                weights = (left[rows, :, None] * right[cols, None]).reshape(len(rows), -1)
+                args.append(
+                    _predictive_args(
+                        blocks, order[stratified(weights[:, order], points[i])], *effect
+                    )
+                )
+            law = self.blocks.family.predictive_law(
+                *(np.hstack(arg) for arg in zip(*args, strict=True))
+            )
+            return np.stack([mixture_quantile(law, p) for p in probabilities], 1)
+
+        return in_chunks(of_chunk, CHUNK // 8, rows, cols)
+
+    def grown(self, added: tuple[int, int]) -> "Mixture":
+        """With more rows and columns, which have no entries yet."""
+        rows, cols = (
+            axis._replace(counts=np.pad(axis.counts, ((0, 0), (0, n), (0, 0))))  # type: ignore[arg-type]
+            for axis, n in zip((self.rows, self.cols), added, strict=True)
+        )
+        margins = self.margins.grown(added, self.blocks.family.neutral_effect)
+        return Mixture(rows, cols, self.blocks, margins, self.shown)
+
     @functools.cached_property
-    def _weights(self) -> list[Float[np.ndarray, "parts size+1 clusters"]]:
+    def weights(self) -> list[Float[np.ndarray, "parts size+1 clusters"]]:
         """Mean weights, followed by the prior's for a member never seen."""
         weights = []
         for counts, concentration in (self.rows, self.cols):
@@ -96,20 +137,21 @@ class Mixture:
     @functools.cached_property
     @in_double
     def _tables(self) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-        return stack([_tabulate(blocks) for blocks in self._parts])
+        return stack([_tabulate(blocks) for blocks in self.parts])
 
     @functools.cached_property
-    def _parts(self) -> list[Blocks]:
+    def parts(self) -> list[Blocks]:
         """Parts are evaluated one by one, so that their number never forces a compilation."""
         return [jax.tree.map(itemgetter(i), self.blocks) for i in range(len(self.blocks.stats))]
 
-    def _effect(self, rows: Positions, cols: Positions) -> Any:
-        family = self.blocks.family
-        row, col = (
-            np.where(at < 0, family.neutral_effect, effect[at])
-            for effect, at in zip(self.margins.effects, (rows, cols), strict=True)
-        )
-        return family.combine(row, col)  # type: ignore[arg-type]
+    @functools.cached_property
+    def _margins(self) -> Margins:
+        return self.margins.grown((1, 1), self.blocks.family.neutral_effect)
+
+    def _effect(self, rows: Positions, cols: Positions) -> tuple[Any, Any]:
+        """Each cell's effect, and its variance."""
+        effects, doubts = self._margins.take((rows, cols))[:2]
+        return self.blocks.family.combine(*effects), doubts.row + doubts.col
 
 
 @jax.jit
@@ -127,11 +169,25 @@ def _log_prob(
     col_weights: Float[Array, "cells L"],
     x: Float[Array, " cells"],
     effect: Float[Array, " cells"],
+    doubt: Float[Array, " cells"],
 ) -> Float[Array, " cells"]:
     family, stats = blocks
     if family.n_levels:
         levels = jnp.arange(family.n_levels, dtype=float)
         table = jnp.exp(family.log_predictive(stats[:, :, None], levels, 0.0))[..., x.astype(int)]
         return jnp.log(jnp.einsum("ek,kle,el->e", row_weights, table, col_weights))
-    log_density = family.log_predictive(stats[:, :, None], x, effect)
+    log_density = family.widened(doubt).log_predictive(stats[:, :, None], x, effect)
     return logsumexp(log_density, (0, 1), b=row_weights.T[:, None] * col_weights.T)
+
+
+@jax.jit
+def _predictive_args(
+    blocks: Blocks,
+    picks: Int[Array, "cells picks"],
+    effect: Float[Array, " cells"],
+    doubt: Float[Array, " cells"],
+) -> list[Float[Array, "cells picks"]]:
+    stats = blocks.stats.reshape(-1, blocks.stats.shape[-1])[picks]
+    return jnp.broadcast_arrays(
+        *blocks.family.widened(doubt[:, None]).predictive_args(stats, effect[:, None])
+    )

@@ -40,6 +40,12 @@ class Posterior(Protocol):
         """The log predictive density of encoded values."""
         ...
 
+    def quantiles(
+        self, rows: Positions, cols: Positions, probabilities: Sequence[float]
+    ) -> Float[np.ndarray, "cells probabilities"]:
+        """Predictive quantiles of encoded values, for a family without levels."""
+        ...
+
 
 def stack(trees: Sequence[Any]) -> Any:
     """One pytree of NumPy arrays, with the given trees along a new first axis."""

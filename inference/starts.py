@@ -11,13 +11,16 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from coclust_ppl.inference.block_model import BlockModel, State
-from coclust_ppl.inference.driver import advance
+from coclust_ppl.inference.driver import advance, best_of
 from coclust_ppl.inference.problem import Axis, Problem
 from coclust_ppl.inference.products import col_statistics, row_scores
 from coclust_ppl.inference.sweep import Blocks, block_statistics
 from coclust_ppl.models.families import Family
 
 Embedding = Float[np.ndarray, "size rank"]
+
+# Clusters are clear-cut when each member's best has at least this probability on average.
+SURE = 0.95
 
 
 class Start(Protocol):
@@ -43,25 +46,40 @@ class RandomStart:
 
 @dataclass(frozen=True)
 class BlockModelStart:
-    """The best of a few latent block model fits, each begun from spectral k-means."""
+    """A latent block model fit, begun from k-means on a spectral embedding.
 
-    candidates: int = 2
+    Where the clusters are clear-cut there is a right answer to search for, so the best of several
+    fits is kept. Where they are not, restarts predict better for differing, so the first is.
+
+    Parameters
+    ----------
+    even : bool
+        Hold the clusters' proportions equal.
+    temperature : float
+        Below 1, weak clusters are kept that would otherwise dissolve.
+    """
+
+    even: bool = False
+    temperature: float = 1.0
+    candidates: int = 3
     steps: int = 20
-    power_steps: int = 2
+    power_steps: int = 3
 
     def __call__(self, key: Array, data: Problem) -> State:
         rng = _generator(key)
-        best = None
-        for _ in range(self.candidates):
-            row_points, col_points = self._embed(rng, data)
-            state = _state(
-                data, _cluster(rng, row_points, data.rows), _cluster(rng, col_points, data.cols)
-            )
-            state, info = advance(BlockModel(), key, state, data, 0, np.ones(self.steps))
-            if best is None or info.objective[-1] > best[0]:
-                best = info.objective[-1], state
-        assert best is not None
-        return best[1]
+        fits = [self._fit(key, rng, data)]
+        if any(sure(fits[0][1], data)):
+            fits += [self._fit(key, rng, data) for _ in range(self.candidates - 1)]
+        return fits[best_of([bound for bound, _ in fits])][1]
+
+    def _fit(self, key: Array, rng: np.random.Generator, data: Problem) -> tuple[float, State]:
+        row_points, col_points = self._embed(rng, data)
+        state = _state(
+            data, _cluster(rng, row_points, data.rows), _cluster(rng, col_points, data.cols)
+        )
+        temperatures = np.full(self.steps, self.temperature)
+        state, info = advance(BlockModel(self.even), key, state, data, 0, temperatures)
+        return float(info.objective[-1]), state
 
     def _embed(self, rng: np.random.Generator, data: Problem) -> tuple[Embedding, Embedding]:
         """Leading singular vectors of the centred matrix, by randomised subspace iteration."""
@@ -92,6 +110,14 @@ class BlockModelStart:
             row_scale * (left @ turn.T)[:, :rank] * strength,
             col_scale * right[:, :rank] * strength,
         )
+
+
+def sure(state: State, data: Problem) -> list[bool]:
+    """Whether the rows' clusters, and whether the columns', are clear-cut."""
+    return [
+        bool(np.asarray(probs)[np.asarray(axis.sizes) > 0].max(1).mean() >= SURE)
+        for probs, axis in ((state.row_probs, data.rows), (state.col_probs, data.cols))
+    ]
 
 
 _contrast = jax.jit(lambda family, key, stats: family.contrast(key, stats))

@@ -1,5 +1,6 @@
 """One update of all rows, then all columns, when each has a single membership vector."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -28,12 +29,12 @@ def expected_natural(blocks: Blocks) -> Float[Array, "K L stats"]:
     return blocks.family.expected_natural(blocks.stats)
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=2)
 def update_blocks(
-    family: Family, stats: Float[Array, "K L stats"]
+    family: Family, stats: Float[Array, "K L stats"], held: tuple[str, ...] = ()
 ) -> tuple[Blocks, Float[Array, ""]]:
     """The best blocks for these statistics, and their share of the bound."""
-    family = family.refit(stats)
+    family = family.refit(stats, held)
     return Blocks(family, stats), family.log_evidence(stats)
 
 

@@ -6,6 +6,7 @@ from scipy.optimize import linear_sum_assignment
 
 import coclust_ppl as cc
 from coclust_ppl._dataset import Dataset
+from coclust_ppl._parts import as_parts
 from coclust_ppl.inference.effects import estimate_margins
 from coclust_ppl.inference.problem import build_problem
 
@@ -39,9 +40,21 @@ def small_matrix(name, shape=(12, 9), missing=0.2, seed=0):
     return x
 
 
+def rated(shape=(60, 45)):
+    """Three by three blocks under larger row and column biases, with noise 0.5; and row labels."""
+    rng, (rows, cols) = np.random.default_rng(0), (np.arange(size) % 3 for size in shape)
+    blocks = np.array([[1, -1, 0], [0, 1, -1], [-1, 0, 1]])[np.ix_(rows, cols)]
+    biases = rng.normal(0, 1.5, (shape[0], 1)) + rng.normal(0, 1.5, shape[1])
+    return rng.normal(10 + biases + blocks, 0.5), rows
+
+
+def dataset_for(data, family):
+    return Dataset.of(as_parts(data, None), family)
+
+
 def problem_for(data, family, n_clusters=(2, 3), concentration=0.4, list_zeros=False):
-    dataset = Dataset.of(data, family)
-    shards = dataset.layout(list_zeros)
+    dataset = dataset_for(data, family)
+    shards = dataset.shards(as_parts(data, None), list_zeros)
     return build_problem(
         shards,
         dataset.family,

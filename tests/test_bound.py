@@ -12,6 +12,11 @@ import coclust_ppl as cc
 from coclust_ppl.inference import cavi, driver
 from coclust_ppl.inference.starts import RandomStart
 
+MODELS = {name: cc.BCC(2, 3, family) for name, family in FAMILIES.items()} | {
+    "RBC": cc.RBC(2, 3),
+    "the paper's RBC": cc.RBC(2, 3, biases="raw", variance_pooling=3),
+}
+
 
 def site_log_probs(function, values, *args, **kwargs):
     sites = handlers.trace(handlers.substitute(function, values)).get_trace(*args, **kwargs)
@@ -45,7 +50,7 @@ def bound_through_numpyro(model, kwargs, before, after, tied, seed):
     """
     joint = responsibilities(before, after, kwargs["entries"], tied)
     rng, (family, stats) = np.random.default_rng(seed), after.blocks
-    values = handlers.seed(family.parameters, seed)(stats)
+    values = handlers.seed(family.parameters, seed)(stats) | family.shared()
     log_q = sum(x.sum() for x in site_log_probs(family.parameters, values, stats).values())
     for axis, (counts, alpha) in {"row": after.rows, "col": after.cols}.items():
         weights = rng.dirichlet(np.full(len(alpha), 3), len(counts))
@@ -72,12 +77,14 @@ def check_bound(model, x, kernel):
 
 
 @pytest.mark.parametrize("tied", [False, True], ids=["per-entry", "tied"])
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", MODELS)
 def test_bound_equals_numpyro_and_never_falls(name, tied, double):
     x, kernel = small_matrix(name), cavi.CoordinateAscent(tied, start=RandomStart())
-    check_bound(cc.BCC(2, 3, FAMILIES[name]), x, kernel)
+    check_bound(MODELS[name], x, kernel)
 
-    run = driver.run(kernel, problem_for(x, FAMILIES[name]), driver.Plan(80, 0.0), seed=1, chains=3)
+    run = driver.run(
+        kernel, problem_for(x, MODELS[name]._family), driver.Plan(80, 0.0), seed=1, chains=3
+    )
     assert np.diff(run.objective, axis=0).min() > -1e-8
     assert (run.objective[-1] > run.objective[0] + 1).all()
 

@@ -4,19 +4,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.stats
-from helpers import FAMILIES, small_matrix
+from helpers import FAMILIES, dataset_for, small_matrix
 from numpyro import handlers
 
 import coclust_ppl as cc
-from coclust_ppl._dataset import Dataset
 from coclust_ppl.families import Bernoulli, Categorical, Gaussian, Poisson, Profile
 
 pytestmark = pytest.mark.usefixtures("double")
 
 
 def bound_case(name):
-    dataset = Dataset.of(small_matrix(name), FAMILIES[name])
-    family, x = dataset.family, jnp.asarray(dataset.cells()[2][:6])
+    dataset = dataset_for(small_matrix(name), FAMILIES[name])
+    family, x = dataset.family, jnp.asarray(dataset.cells("the test")[2][:6])
     effect = 1.7 if family.effects else 0.0
     return family, x, effect, family.statistics(x, effect).sum(0)
 
@@ -90,7 +89,7 @@ def test_poisson_predictive_is_negative_binomial():
     ],
 )
 def test_auto(values, expected):
-    assert type(Dataset.of(pd.DataFrame(np.reshape(values, (2, -1))), "auto").family) is expected
+    assert type(dataset_for(pd.DataFrame(np.reshape(values, (2, -1))), "auto").family) is expected
 
 
 def test_profiles_merge():

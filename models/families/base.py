@@ -74,6 +74,14 @@ class Family(ABC):
         with_x = self.log_marginal(stats + self.statistics(x, effect))
         return with_x - self.log_marginal(stats) + self.log_base(x, effect)
 
+    def predictive_args(self, stats: Stats, effect: Effect) -> tuple[Float[Array, "..."], ...]:
+        """The arguments of ``predictive_law``. Only intervals need the two."""
+        raise NotImplementedError(f"Intervals need {type(self).__name__}.predictive_args.")
+
+    def predictive_law(self, *args: Float[np.ndarray, "..."]) -> Any:
+        """The posterior predictive of encoded values, as a frozen SciPy distribution."""
+        raise NotImplementedError(f"Intervals need {type(self).__name__}.predictive_law.")
+
     def summary(self, stats: Stats) -> Params:
         """The blocks' parameters as users read them."""
         return {"mean": self.mean(stats, self.neutral_effect)}
@@ -131,6 +139,10 @@ class Family(ABC):
         """An entry's effect, from its row's and its column's."""
         return row * col if self.effects == "scale" else row + col
 
+    def widened(self, doubt: Float[Array, "..."]) -> Self:
+        """A copy whose predictions allow for this much variance in the effect."""
+        return self
+
     # Parameters that all blocks share. They live in the family's own fields.
 
     def shared(self) -> Params:
@@ -141,8 +153,8 @@ class Family(ABC):
         """A copy whose shared parameters are NumPyro sites."""
         return self
 
-    def refit(self, stats: Stats) -> Self:
-        """A copy whose shared parameters do not lower ``log_evidence(stats)``."""
+    def refit(self, stats: Stats, held: tuple[str, ...] = ()) -> Self:
+        """A copy whose shared parameters, but for those ``held``, raise ``log_evidence(stats)``."""
         return self
 
     def log_evidence(self, stats: Stats) -> Float[Array, ""]:

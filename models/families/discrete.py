@@ -92,7 +92,7 @@ class Categorical(Levelled):
 
     levels: Any = None
     _: KW_ONLY
-    concentration: Any = 1.0
+    concentration: Any = 2.0
     ordered: bool = True
 
     def __post_init__(self) -> None:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import scipy.stats
 from jaxtyping import Array, Float
 
 from coclust_ppl.models.errors import InputError, check_finite, check_positive
@@ -145,13 +146,21 @@ class Gaussian(Family):
         self, stats: Stats, x: Float[Array, "..."], effect: Effect
     ) -> Float[Array, "..."]:
         # The plain Student's t: a prediction must integrate to one, so rounding plays no part.
-        p = self.posterior(stats)
-        width = self.scale * jnp.sqrt(2 * p.rate * (1 + 1 / p.weight))
+        freedom, centre, width = self.predictive_args(stats, effect)
         constant = (
-            log_gamma(p.shape + 0.5) - log_gamma(p.shape) - jnp.log(math.sqrt(math.pi) * width)
+            log_gamma(freedom / 2 + 0.5) - log_gamma(freedom / 2) - jnp.log(math.pi * freedom) / 2
         )
-        distance = (x - self._in_units(p.centre, effect)) / width
-        return constant - (p.shape + 0.5) * jnp.log1p(distance * distance)
+        tail = jnp.log1p(((x - centre) / width) ** 2 / freedom)
+        return constant - jnp.log(width) - (freedom + 1) / 2 * tail
+
+    def predictive_args(self, stats: Stats, effect: Effect) -> tuple[Float[Array, "..."], ...]:
+        p = self.posterior(stats)
+        width = self.scale * jnp.sqrt(p.rate / p.shape * (1 + 1 / p.weight))
+        return 2 * p.shape, self._in_units(p.centre, effect), width
+
+    def predictive_law(self, *args: Float[np.ndarray, "..."]) -> Any:
+        # With so many degrees of freedom the two agree to 2e-4, and the normal is far quicker.
+        return scipy.stats.norm(*args[1:]) if args[0].min() > 1000 else scipy.stats.t(*args)
 
     def summary(self, stats: Stats) -> Params:
         p = self.posterior(stats)

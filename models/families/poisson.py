@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import scipy.stats
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
@@ -99,6 +100,13 @@ class Poisson(Family):
     def mean(self, stats: Stats, effect: Effect) -> Float[Array, "*blocks"]:
         shape, rate = self._posterior(stats)
         return self.shift + self._exposure(effect) * shape / rate
+
+    def predictive_args(self, stats: Stats, effect: Effect) -> tuple[Float[Array, "..."], ...]:
+        shape, rate = self._posterior(stats)
+        return shape, rate / (rate + self._exposure(effect))
+
+    def predictive_law(self, *args: Float[np.ndarray, "..."]) -> Any:
+        return scipy.stats.nbinom(*args)
 
     def summary(self, stats: Stats) -> Params:
         shape, rate = self._posterior(stats)

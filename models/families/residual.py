@@ -33,6 +33,7 @@ class Residual(Gaussian):
     _: KW_ONLY
     coefficient: Any = 1.0
     shrunken: bool = True
+    doubt: Any = 0.0
 
     @property
     def effects(self) -> str | None:
@@ -47,6 +48,17 @@ class Residual(Gaussian):
 
     def natural(self, params: Params) -> Stats:
         return super().natural(params) @ self._to_residuals().T
+
+    def widened(self, doubt: Float[Array, "..."]) -> Self:
+        return self._with(doubt=doubt)
+
+    def predictive_args(self, stats: Stats, effect: Effect) -> tuple[Float[Array, "..."], ...]:
+        freedom, centre, width = super().predictive_args(stats, effect)
+        return (
+            freedom,
+            centre,
+            jnp.sqrt(width**2 + (self.scale * self.coefficient) ** 2 * self.doubt),
+        )
 
     def shared(self) -> Params:
         return {"coefficient": self.coefficient, "noise": self.noise}
@@ -63,13 +75,15 @@ class Residual(Gaussian):
         distance = (self.coefficient - COEFFICIENT_MEAN) / COEFFICIENT_SD
         constant = NOISE_SHAPE * math.log(NOISE_RATE) - math.lgamma(NOISE_SHAPE)
         constant -= math.log(COEFFICIENT_SD * math.sqrt(2 * math.pi))
-        prior = -0.5 * distance**2 - (NOISE_SHAPE + 1) * jnp.log(self.noise) - NOISE_RATE / self.noise
+        prior = (
+            -0.5 * distance**2 - (NOISE_SHAPE + 1) * jnp.log(self.noise) - NOISE_RATE / self.noise
+        )
         return super().log_evidence(stats) + prior + constant
 
-    def refit(self, stats: Stats) -> Self:
+    def refit(self, stats: Stats, held: tuple[str, ...] = ()) -> Self:
         def step(_: Array, family: Self) -> Self:
             family = family._with(coefficient=family._best_coefficient(stats))
-            return family._with(noise=family._better_noise(stats))
+            return family if "noise" in held else family._with(noise=family._better_noise(stats))
 
         return jax.lax.fori_loop(0, REFIT_STEPS, step, self)
 
@@ -101,7 +115,9 @@ class Residual(Gaussian):
     def _to_residuals(self) -> Float[Array, "6 3"]:
         """From sums of (1, z, z^2, m, m z, m^2) to sums of (1, r, r^2), where r = z - b m."""
         b = self.coefficient
-        return jnp.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, -b, 0], [0, 0, -2 * b], [0, 0, b * b]])
+        return jnp.array(
+            [[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, -b, 0], [0, 0, -2 * b], [0, 0, b * b]]
+        )
 
     def _in_units(self, standard: Float[Array, "..."], effect: Effect) -> Float[Array, "..."]:
         return super()._in_units(standard + self.coefficient * effect, effect)

@@ -1,0 +1,120 @@
+"""Adding rows and columns to a fit's data."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool
+
+from coclust_ppl import _names
+from coclust_ppl._dataset import Dataset
+from coclust_ppl._limits import require_memory
+from coclust_ppl._matrix import Matrix, from_keys
+from coclust_ppl._parts import Parts
+from coclust_ppl._warnings import warn
+from coclust_ppl.inference.posterior import Positions
+from coclust_ppl.models.errors import InputError
+
+
+class Extension(NamedTuple):
+    """New entries beside a fit's data.
+
+    ``at`` places the new entries' rows and columns in ``merged``. ``free`` marks those that had
+    no entries before, whether or not their names were known.
+    """
+
+    new: Dataset
+    merged: Dataset
+    at: tuple[Positions, Positions]
+    free: tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]]
+
+
+def extension_of(old: Dataset, parts: Parts) -> Extension:
+    """Check the new entries, and append their names to the fit's."""
+    new = Dataset.of(parts, old)
+    row_names, row_at, row_fitted = _append(old.row_names, old.seen[0], new.row_names, "row")
+    col_names, col_at, col_fitted = _append(old.col_names, old.seen[1], new.col_names, "column")
+    known = new.row_names[row_fitted], new.col_names[col_fitted]
+    n_known = sum(parts.map(functools.partial(_count_within, *known)))
+    if n_known == new.n_observed:
+        raise InputError(
+            "Every entry is in a row and a column that the fit already has. "
+            "extend adds new rows and columns; to use more entries of old ones, fit again."
+        )
+    if n_known:
+        warn(
+            f"{n_known:,} entries are in rows and columns that the fit already has, and were left "
+            "out. To use them, fit again."
+        )
+
+    seen = (
+        np.pad(old.seen[0], (0, len(row_names) - old.shape[0])),
+        np.pad(old.seen[1], (0, len(col_names) - old.shape[1])),
+    )
+    merged = Dataset(
+        row_names,
+        col_names,
+        old.categories,
+        old.n_observed + new.n_observed - n_known,
+        (seen[0].copy(), seen[1].copy()),
+        old.family,
+        None,
+    )
+    merged.seen[0][row_at] |= new.seen[0]
+    merged.seen[1][col_at] |= new.seen[1]
+    if old.matrix is not None and new.matrix is not None:
+        matrix = _merge(old.matrix, new.matrix, merged, (row_at, col_at), seen)
+        merged = replace(merged, matrix=matrix)
+    return Extension(new, merged, (row_at, col_at), (~row_fitted, ~col_fitted))
+
+
+def _append(
+    old: pd.Index, seen: Bool[np.ndarray, " old"], new: pd.Index, axis: str
+) -> tuple[pd.Index, Positions, Bool[np.ndarray, " new"]]:
+    """All names, the new entries' positions among them, and which of those are already fitted."""
+    at = _names.locate(old, new, axis)
+    fresh = at < 0
+    fitted = ~fresh & seen[at]
+    at[fresh] = len(old) + np.arange(fresh.sum())
+    return old.append(new[fresh]).rename(old.name) if fresh.any() else old, at, fitted
+
+
+def _count_within(rows: pd.Index, cols: pd.Index, part: Matrix) -> int:
+    """How many observed cells lie in both ``rows`` and ``cols``."""
+    in_rows, in_cols = part.row_names.isin(rows), part.col_names.isin(cols)
+    inside = in_rows[part._rows] & in_cols[part._cols]
+    if part.absent == "missing":
+        return int(inside.sum())
+    return int(in_rows.sum()) * int(in_cols.sum()) - int(np.isnan(part._values[inside]).sum())
+
+
+def _merge(
+    old: Matrix,
+    new: Matrix,
+    merged: Dataset,
+    at: tuple[Positions, Positions],
+    fitted: tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]],
+) -> Matrix:
+    """The old cells, and the new ones that were used."""
+    n_rows, n_cols = merged.shape
+    rows, cols, values = new._observed()
+    rows, cols = at[0][rows], at[1][cols]
+    used = ~(fitted[0][rows] & fitted[1][cols])
+    keys = [rows[used] * n_cols + cols[used], old._rows.astype(np.int64) * n_cols + old._cols]
+    cells = [values[used], old._values]
+    if old.absent == "zero":
+        # Outside the old rectangle, a cell that was not given is missing, not zero.
+        n_added = n_rows * n_cols - old.shape[0] * old.shape[1]
+        require_memory(64 * n_added, f"Adding {n_added:,} cells", "Extend by fewer at a time.")
+        keys.append(np.arange(old.shape[0] * n_cols, n_rows * n_cols))
+        keys.append(
+            np.add.outer(np.arange(old.shape[0]) * n_cols, np.arange(old.shape[1], n_cols)).ravel()
+        )
+        cells.append(np.full(n_added, np.nan))
+    distinct, first = np.unique(np.concatenate(keys), return_index=True)
+    values = np.concatenate(cells)[first]
+    keep = (values != 0) | (old.absent == "missing")
+    names = merged.row_names, merged.col_names
+    return from_keys(distinct[keep], values[keep], *names, old.categories, old.absent)

@@ -1,0 +1,129 @@
+"""A matrix as parts, each a Matrix: one in this process, or several on a Dask cluster."""
+
+import functools
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from coclust_ppl import _names
+from coclust_ppl._matrix import Matrix, as_matrix
+from coclust_ppl.inference.cluster import Cluster, RemoteShards, Resident
+from coclust_ppl.inference.layout import Layout, Shards
+from coclust_ppl.models.errors import InputError
+
+T = TypeVar("T")
+
+# Every shard sends its own sums at every step, so there is one per worker unless that is too big.
+LARGEST_SHARD = 20_000_000
+
+
+@dataclass(frozen=True)
+class LocalParts:
+    """A matrix that this process holds. With a cluster, only its shards are sent there."""
+
+    matrix: Matrix
+    cluster: Cluster | None
+
+    def map(self, function: Callable[[Matrix], T]) -> list[T]:
+        return [function(self.matrix)]
+
+    def shards(self, arrange: Callable[[Matrix, bool], Layout], list_zeros: bool) -> Shards:
+        """``arrange(part, is_first)`` of each part."""
+        matrix = self.matrix._with_zeros_listed() if list_zeros else self.matrix
+        if self.cluster is None:
+            return arrange(matrix, True)
+        workers, n_stored = self.cluster.workers(), len(matrix._values)
+        edges = np.linspace(0, n_stored, _n_shards(len(workers), n_stored) + 1).astype(int)
+        residents = []
+        for i, piece in enumerate(map(slice, edges, edges[1:])):
+            cells = matrix._rows[piece], matrix._cols[piece], matrix._values[piece]
+            part = Matrix(
+                *cells, matrix.row_names, matrix.col_names, matrix.categories, matrix.absent
+            )
+            task = functools.partial(_settle, arrange, i == 0, part)
+            residents.append(self.cluster.submit(task, near=workers[i % len(workers)]))
+        return RemoteShards(self.cluster, residents)
+
+
+@dataclass(frozen=True)
+class RemoteParts:
+    """The partitions of a Dask DataFrame of entries. No pair of names is in two of them."""
+
+    futures: list[Any]
+    cluster: Cluster
+    matrix: None = None
+
+    @staticmethod
+    def of(frame: Any, cluster: Cluster) -> "RemoteParts":
+        import dask
+
+        if not {"row", "col", "value"} <= set(frame.columns):
+            raise InputError(
+                "A Dask DataFrame must list entries in columns 'row', 'col' and 'value'; it has "
+                f"{_names.show_some(frame.columns, 5)}. Use frame.rename(columns=...)."
+            )
+        frame, workers = frame[["row", "col", "value"]], cluster.workers()
+        (n_entries,) = cluster.gather([cluster.client.compute(frame.shape[0])])
+        # Bringing equal pairs together lets each part find its own repeats.
+        n_shards = _n_shards(len(workers), n_entries)
+        pieces = frame.shuffle(["row", "col"], npartitions=n_shards, shuffle_method="tasks")
+        futures = cluster.client.compute([dask.delayed(_as_part)(p) for p in pieces.to_delayed()])
+        filled = cluster.map(_is_filled, futures)
+        if not any(filled):
+            raise InputError("The Dask DataFrame is empty: it has no observed entries.")
+        return RemoteParts([f for f, keep in zip(futures, filled, strict=True) if keep], cluster)
+
+    def map(self, function: Callable[[Matrix], T]) -> list[T]:
+        return self.cluster.map(function, self.futures)
+
+    def shards(self, arrange: Callable[[Matrix, bool], Layout], list_zeros: bool) -> Shards:
+        """``arrange(part, is_first)`` of each part."""
+        workers = self.cluster.workers()
+        residents = [
+            self.cluster.submit(
+                functools.partial(_settle, arrange, i == 0), future, near=workers[i % len(workers)]
+            )
+            for i, future in enumerate(self.futures)
+        ]
+        return RemoteShards(self.cluster, residents)
+
+
+Parts = LocalParts | RemoteParts
+
+
+def as_parts(data: Any, client: Any) -> Parts:
+    """The data, wherever they are. ``client`` is a ``distributed.Client`` or None."""
+    distributed, dask_frames = sys.modules.get("distributed"), sys.modules.get("dask.dataframe")
+    if client is not None and not (distributed and isinstance(client, distributed.Client)):
+        raise InputError(
+            f"client must be a distributed.Client, such as Client(address); got {client!r}."
+        )
+    cluster = None if client is None else Cluster(client)
+    if not (dask_frames and isinstance(data, dask_frames.DataFrame)):
+        return LocalParts(as_matrix(data), cluster)
+    if cluster is None:
+        raise InputError("A Dask DataFrame needs client=. For one process, pass frame.compute().")
+    return RemoteParts.of(data, cluster)
+
+
+def _n_shards(n_workers: int, n_entries: int) -> int:
+    return n_workers * max(math.ceil(n_entries / (n_workers * LARGEST_SHARD)), 1)
+
+
+def _as_part(frame: pd.DataFrame) -> Matrix | None:
+    if frame["value"].isna().all():
+        return None
+    return Matrix.from_entries(frame["row"], frame["col"], frame["value"])
+
+
+def _is_filled(part: Matrix | None) -> bool:
+    return part is not None
+
+
+def _settle(arrange: Callable[[Matrix, bool], Layout], is_first: bool, part: Matrix) -> Resident:
+    return Resident(arrange(part, is_first))
