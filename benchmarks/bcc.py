@@ -8,14 +8,11 @@ from baselines import mse, shrunken_biases
 from harness import data_dir, fresh, peak_gigabytes, show, timed
 from sklearn.cluster import SpectralBiclustering, SpectralCoclustering
 from sklearn.metrics import normalized_mutual_info_score
+from subsets import u1
 
 import coclust_ppl as cc
 
 warnings.simplefilter("ignore", cc.UnknownNameWarning)
-
-
-def u1():
-    return [cc.read(data_dir() / "ml-100k" / name) for name in ("u1.base", "u1.test")]
 
 
 def ours(method):

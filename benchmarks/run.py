@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-NAMES = ["bcc"]
+NAMES = ["bcc", "rbc", "scale"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -50,7 +50,9 @@ def test_shared_parameters_reach_the_optimum(pooling, double):
 
     @jax.jit
     def loss(point):
-        return -family._with(coefficient=point[0], noise=jax.numpy.exp(point[1])).log_evidence(stats)
+        return -family._with(coefficient=point[0], noise=jax.numpy.exp(point[1])).log_evidence(
+            stats
+        )
 
     best = scipy.optimize.minimize(loss, [1.0, -1.0], method="Nelder-Mead", tol=1e-7).x
     np.testing.assert_allclose([family.coefficient, np.log(family.noise)], best, atol=1e-3)

@@ -1,0 +1,83 @@
+"""RBC: the paper's 10-fold protocol, MovieLens u1, and new users and jokes."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import subsets
+from baselines import mse, shrunken_biases
+from harness import show, timed
+
+import coclust_ppl as cc
+
+warnings.simplefilter("ignore", cc.UnknownNameWarning)
+MODEL = cc.RBC(15, 20)
+
+
+def cross_validate(name, data):
+    folds = []
+    for train, test in data.folds(10):
+        fit, seconds = timed(MODEL.fit, train, progress=False)
+        train, test = train.to_frame(), test.to_frame()
+        sample = test.sample(2000, random_state=0).reset_index(drop=True)
+        ends = fit.predict_interval(sample["row"], sample["col"])
+        folds.append(
+            {
+                "mean": mse(train["value"].mean(), test),
+                "shrunken biases": mse(shrunken_biases(train, test), test),
+                "RBC": fit.score(test)["rmse"] ** 2,
+                "90% coverage": sample["value"].between(ends["lower"], ends["upper"]).mean(),
+                "s per fit": seconds,
+            }
+        )
+    means = {key: float(np.mean([fold[key] for fold in folds])) for key in folds[0]}
+    ratios = [fold["RBC"] / fold["shrunken biases"] for fold in folds]
+    ratio = f"{means['RBC'] / means['shrunken biases']:.4f} ({np.std(ratios, ddof=1):.4f})"
+    return {"data": name, "ratio (sd over folds)": ratio} | means
+
+
+def raw_ratings():
+    train, test = subsets.u1()
+    rows = [{"method": "shrunken biases"}]
+    rows[0]["RMSE"] = (
+        mse(shrunken_biases(train.to_frame(), test.to_frame()), test.to_frame()) ** 0.5
+    )
+    for method in ("cavi", "cavi-tied"):
+        fit, seconds = timed(MODEL.fit, train, method, progress=False)
+        rows.append({"method": f"RBC {method}", "RMSE": fit.score(test)["rmse"], "s": seconds})
+    return rows
+
+
+def newcomers(entries, axis):
+    """Hold out a tenth of the users or jokes, reveal a few ratings of each, and predict the rest."""
+    other, names = "col" if axis == "row" else "row", entries[axis].drop_duplicates()
+    is_new = entries[axis].isin(names.sample(frac=0.1, random_state=0))
+    old, new = entries[~is_new], entries[is_new]
+    fit, means = MODEL.fit(old, progress=False), old.groupby(other)["value"].mean()
+    for n_given in (3, 10):
+        errors = []
+        for seed in range(10):
+            given = new.groupby(axis).sample(n_given, random_state=seed)
+            test = new.drop(given.index)
+            refit = shrunken_biases(pd.concat([old, given]), test)
+            ours = fit.extend(given).predict(test["row"], test["col"])
+            errors.append([mse(p, test) for p in (test[other].map(means), refit, ours)])
+        columns = "other axis's means", "bias-only refit", "extend"
+        case = {"new": "users" if axis == "row" else "jokes", "ratings given": n_given}
+        yield case | dict(zip(columns, np.mean(errors, 0), strict=True))
+
+
+def main():
+    jester = subsets.jester_1000()
+    show(
+        "Jester-1000, MSE",
+        [r for axis in ("row", "col") for r in newcomers(jester.to_frame(), axis)],
+    )
+    sets = {
+        "MovieLens": subsets.movielens_root(),
+        "Jester-1000": jester,
+        "Foodmart": subsets.foodmart(),
+    }
+    for name, data in sets.items():
+        show(f"10-fold MSE, {data!r}", [cross_validate(name, data)])
+    show("MovieLens u1", raw_ratings())
