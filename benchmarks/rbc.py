@@ -49,7 +49,7 @@ def raw_ratings():
 
 
 def newcomers(entries, axis):
-    """Hold out a tenth of the users or jokes, reveal a few ratings of each, and predict the rest."""
+    """Hold out a tenth of the users or jokes, and predict each from a few of its ratings."""
     other, names = "col" if axis == "row" else "row", entries[axis].drop_duplicates()
     is_new = entries[axis].isin(names.sample(frac=0.1, random_state=0))
     old, new = entries[~is_new], entries[is_new]
