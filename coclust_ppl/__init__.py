@@ -3,10 +3,14 @@
 from importlib.metadata import version as _version
 
 from coclust_ppl import datasets, families, metrics, models
+from coclust_ppl._comparison import Comparison, compare
+from coclust_ppl._custom import CustomModel
+from coclust_ppl._diagnosis import Diagnosis
 from coclust_ppl._fit import Fit
 from coclust_ppl._matrix import Matrix
 from coclust_ppl._mixed_membership import BCC, RBC
 from coclust_ppl._reading import read
+from coclust_ppl._selection import Selection, select_clusters
 from coclust_ppl._storage import load
 from coclust_ppl._warnings import CollapseWarning, ConvergenceWarning, UnknownNameWarning
 from coclust_ppl.inference.cluster import ClusterError
@@ -19,15 +23,21 @@ __all__ = [
     "RBC",
     "ClusterError",
     "CollapseWarning",
+    "Comparison",
     "ConvergenceWarning",
+    "CustomModel",
+    "Diagnosis",
     "Fit",
     "InputError",
     "Matrix",
+    "Selection",
     "UnknownNameWarning",
+    "compare",
     "datasets",
     "families",
     "load",
     "metrics",
     "models",
     "read",
+    "select_clusters",
 ]

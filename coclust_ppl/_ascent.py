@@ -2,40 +2,27 @@
 
 import dataclasses
 import math
-import time
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-import pandas as pd
-from jaxtyping import Int
-
-from coclust_ppl import _names
 from coclust_ppl._dataset import Dataset
+from coclust_ppl._grid import Grid, StartOptions
 from coclust_ppl._history import History
-from coclust_ppl._limits import require_memory
-from coclust_ppl._model import Request
-from coclust_ppl._progress import progress_bar
-from coclust_ppl.inference import driver
+from coclust_ppl._request import Request
 from coclust_ppl.inference.cavi import CoordinateAscent
-from coclust_ppl.inference.effects import estimate_margins
+from coclust_ppl.inference.driver import best_of
 from coclust_ppl.inference.mixture import Mixture
+from coclust_ppl.inference.plan import Plan
 from coclust_ppl.inference.precision import in_double
-from coclust_ppl.inference.problem import build_problem
-from coclust_ppl.inference.starts import BlockModelStart, RandomStart, Start
-from coclust_ppl.models.errors import InputError, check_choice, check_count, check_positive
+from coclust_ppl.models.errors import InputError, check_count, check_positive
 
 MOST_STEPS = 2000
 
 
 @dataclass(frozen=True)
-class Options:
+class Options(StartOptions):
     """The options of coordinate ascent. None stands for the scheme's own default."""
 
-    start: str = "blocks"
-    known_rows: Any = None
-    known_cols: Any = None
     temperature: Any = None
     anneal_steps: int = 20
     initial_concentration: Any = None
@@ -68,7 +55,6 @@ class Options:
                 raise InputError(f"temperature must be at least 1; got {temperature}.")
         return dataclasses.replace(
             self,
-            start=check_choice("start", self.start, ["blocks", "random"]),
             temperature=temperature,
             anneal_steps=check_count("anneal_steps", self.anneal_steps, least=0),
             initial_concentration=min(first, ceiling),
@@ -81,98 +67,24 @@ class Options:
 
 
 @in_double
-def ascend(
-    dataset: Dataset,
-    n_clusters: tuple[int, int],
-    concentration: tuple[float, float] | None,
-    request: Request,
-) -> tuple[Mixture, History]:
+def ascend(dataset: Dataset, grid: Grid, request: Request) -> tuple[Mixture, History, None]:
     """Run the restarts. The one with the highest bound gives the clustering."""
-    began, tied = time.perf_counter(), request.method == "cavi-tied"
+    tied, learn = request.method == "cavi-tied", grid.concentration is None
     options = request.settings(Options).resolved(tied, dataset.family.n_levels > 0)
-    known = (
-        known_labels(options.known_rows, dataset.row_names, n_clusters[0], "row"),
-        known_labels(options.known_cols, dataset.col_names, n_clusters[1], "column"),
-    )
-    _check_memory(dataset, n_clusters, request, tied)
+    start, known = options.initialiser(dataset, tied), options.known(dataset, grid)
+    n_entries = dataset.n_stored if tied else dataset.n_observed
+    grid.require_memory(dataset, 0 if request.parts.cluster else n_entries, kept=4 * request.chains)
 
-    learn, warmup = concentration is None, options.anneal_steps * (options.temperature > 1)
     hold = options.hold_steps if learn else (0, 0)
-    start: Start = RandomStart()
-    held: tuple[str, ...] = ()
-    if options.start == "blocks":
-        # Biases take the strong structure, and what they leave dissolves unless it is protected.
-        weak = dataset.family.effects == "shift"
-        start = BlockModelStart(even=weak, temperature=0.7 if weak and tied else 1.0)
-        held = ("noise",) if weak and options.hold_noise and not tied else ()
+    held = ("noise",) if options.hold_noise and options.start == "blocks" and not tied else ()
     kernel = CoordinateAscent(tied, learn, hold, options.max_concentration, start, held)
-    plan = driver.Plan(
-        steps=request.steps or MOST_STEPS + max(hold),
+    plan = Plan(
+        steps=MOST_STEPS + max(hold),
         tolerance=options.tolerance * dataset.n_stored,
-        stop_early=request.steps is None,
-        warmup=warmup,
+        warmup=options.anneal_steps * (options.temperature > 1),
         temperature=options.temperature,
     )
-    alpha = concentration or (options.initial_concentration,) * 2
-    total = request.steps and warmup + request.steps
-    with progress_bar(request.method, total, request.progress) as report:
-        shards = dataset.shards(request.parts, list_zeros=not tied)
-        margins = estimate_margins(shards, dataset.family, dataset.shape)
-        problem = build_problem(
-            shards,
-            dataset.family,
-            margins.effects,
-            (np.full(n_clusters[0], alpha[0]), np.full(n_clusters[1], alpha[1])),
-            known,
-        )
-        run = driver.run(kernel, problem, plan, request.seed, request.chains, report)
-
-    used = vars(options) | {"known_rows": known[0], "known_cols": known[1]}
-    history = History(request.method, request.seed, used, *run[1:], time.perf_counter() - began)
-    return Mixture.of(run.states, margins, [driver.best_of(run.objective[-1])]), history
-
-
-def known_labels(
-    labels: Any, names: pd.Index, n_clusters: int, axis: str
-) -> Int[np.ndarray, " size"]:
-    """Each member's known cluster, or -1."""
-    known, option = np.full(len(names), -1), f"known_{axis[:3]}s"
-    if labels is None:
-        return known
-    if not isinstance(labels, Mapping | pd.Series):
-        raise InputError(f"{option} must be a dict or Series from {axis} names to cluster numbers.")
-    pairs = [(name, label) for name, label in labels.items() if not pd.isna(label)]
-    positions = _names.locate(names, [name for name, _ in pairs], axis)
-    for (name, label), position in zip(pairs, positions, strict=True):
-        if position < 0:
-            raise InputError(
-                f"{option} names {axis} {_names.show(name)}, which is not in the data."
-            )
-        if label not in range(n_clusters):
-            raise InputError(
-                f"{option} puts {axis} {_names.show(name)} in cluster {_names.show(label)}. "
-                f"Number the clusters from 0 to {n_clusters - 1}."
-            )
-        if known[position] not in (-1, label):
-            raise InputError(f"{option} gives {axis} {_names.show(name)} two labels. Keep one.")
-        known[position] = label
-    return known
-
-
-def _check_memory(
-    dataset: Dataset, n_clusters: tuple[int, int], request: Request, tied: bool
-) -> None:
-    n_stats, n_entries = dataset.family.n_statistics, dataset.n_observed
-    if tied:
-        n_entries = dataset.n_stored
-    if request.parts.cluster is not None:
-        n_entries = 0
-    chains = request.chains
-    per_member = 8 * max(n_clusters) * (6 * n_stats + 4 * chains)
-    require_memory(
-        160 * n_entries
-        + sum(dataset.shape) * per_member
-        + 32 * chains * math.prod(n_clusters) * n_stats,
-        f"Fitting {dataset.n_observed:,} entries with {n_clusters[0]} x {n_clusters[1]} clusters",
-        "Use fewer clusters or chains, or method='cavi-tied' if absent cells are zeros.",
-    )
+    first = options.initial_concentration
+    problem, margins = grid.problem(dataset, request.parts, known, first, list_zeros=not tied)
+    run, history = request.run(kernel, problem, plan, options.used(dataset, grid), sharded=True)
+    return Mixture.of(run.states, margins, [best_of(history.final)]), history, None

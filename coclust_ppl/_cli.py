@@ -9,7 +9,7 @@ from typing import Any
 
 import coclust_ppl as cc
 from coclust_ppl import _choice
-from coclust_ppl._export import FIT_FILE, write_csv, write_folder
+from coclust_ppl._export import FIT_FILE, write_csv, write_folder, write_picture
 from coclust_ppl._matrix import DUPLICATES
 from coclust_ppl._model import Model
 from coclust_ppl._reading import read_pairs
@@ -34,13 +34,29 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _fit(args: argparse.Namespace) -> None:
-    model, data, test = _model(args), cc.read(args.file, **_options(args, READ_OPTIONS)), None
+def _inputs(args: argparse.Namespace) -> tuple[Model, cc.Matrix, cc.Matrix | None]:
+    """The model, the training data and any held-out data."""
+    model, data = _model(args), cc.read(args.file, **_options(args, READ_OPTIONS))
     print(data)
-    if args.holdout is not None:
-        data, test = data.split(args.holdout, args.seed)
-    # Before the fit, so that a folder that cannot be made costs no work.
-    args.out.mkdir(parents=True, exist_ok=True)
+    train, test = (data, None) if args.holdout is None else data.split(args.holdout, args.seed)
+    if args.out:
+        # Before the fit, so that a folder that cannot be made costs no work.
+        args.out.mkdir(parents=True, exist_ok=True)
+    return model, train, test
+
+
+def _compare(args: argparse.Namespace) -> None:
+    model, data, test = _inputs(args)
+    run = {"chains": args.chains, "steps": args.steps, "progress": not args.quiet}
+    comparison = cc.compare(model, data, args.methods, test, args.seed, **run)
+    print(comparison)
+    if args.out:
+        write_csv(comparison.table.reset_index(), args.out / "comparison.csv")
+        write_picture(comparison.plot, args.out / "comparison.png")
+
+
+def _fit(args: argparse.Namespace) -> None:
+    model, data, test = _inputs(args)
     fit = model.fit(data, args.method, args.seed, args.chains, args.steps, not args.quiet)
     write_folder(fit, args.out)
     print(fit)
@@ -101,6 +117,23 @@ def _add_reading(parser: argparse.ArgumentParser, values: bool) -> None:
         add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
 
 
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("file", type=Path, help="a long or wide delimited file")
+    add("--model", choices=["bcc", "rbc"], default="bcc")
+    add("--clusters", type=int, nargs=2, required=True, metavar=("ROWS", "COLS"))
+    add("--family", choices=["auto", *_choice.NAMED], default="auto")
+    add("--degree-corrected", action="store_true", help="Poisson with row and column factors")
+    add("--shift", type=int, default=0, help="Poisson whose smallest value is this")
+    add("--concentration", type=float, help="hold the Dirichlet priors at this value")
+    add("--seed", type=int, default=0)
+    add("--chains", type=int, default=4, help="chains or restarts")
+    add("--steps", type=int, help="by default the fit stops by itself")
+    add("--holdout", type=float, metavar="FRACTION", help="leave out and score this share")
+    add("--quiet", action="store_true", help="show no progress bar")
+    _add_reading(parser, values=True)
+
+
 def _parser() -> argparse.ArgumentParser:
     # Abbreviated flags would become part of the interface, and break as flags are added.
     parser = argparse.ArgumentParser(
@@ -112,21 +145,18 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="co-cluster a file", allow_abbrev=False)
     fit.set_defaults(run=_fit)
     add = fit.add_argument
-    add("file", type=Path, help="a long or wide delimited file")
-    add("--model", choices=["bcc", "rbc"], default="bcc")
-    add("--clusters", type=int, nargs=2, required=True, metavar=("ROWS", "COLS"))
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
-    add("--family", choices=["auto", *_choice.NAMED], default="auto")
-    add("--degree-corrected", action="store_true", help="Poisson with row and column factors")
-    add("--shift", type=int, default=0, help="Poisson whose smallest value is this")
-    add("--concentration", type=float, help="hold the Dirichlet priors at this value")
     add("--method", help="the inference method")
-    add("--seed", type=int, default=0)
-    add("--chains", type=int, default=4, help="chains or restarts")
-    add("--steps", type=int, help="by default the fit stops by itself")
-    add("--holdout", type=float, metavar="FRACTION", help="leave out and score this share")
-    add("--quiet", action="store_true", help="show no progress bar")
-    _add_reading(fit, values=True)
+    _add_fitting(fit)
+
+    compare = commands.add_parser(
+        "compare", help="fit a file by several methods", allow_abbrev=False
+    )
+    compare.set_defaults(run=_compare)
+    add = compare.add_argument
+    add("--methods", nargs="+", metavar="METHOD", help="by default, all that can take the data")
+    add("--out", type=Path, metavar="DIR", help="a folder for the table and a picture")
+    _add_fitting(compare)
 
     predict = commands.add_parser("predict", help="predict cells from a fit", allow_abbrev=False)
     predict.set_defaults(run=_predict)

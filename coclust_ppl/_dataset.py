@@ -69,6 +69,13 @@ class Dataset:
         """The number of entries, leaving out absent zeros."""
         return self.n_observed if self.matrix is None else max(len(self.matrix._values), 1)
 
+    @property
+    def levels(self) -> pd.Index:
+        """The values that a family with levels can take, as the user knows them."""
+        if self.categories is not None:
+            return self.categories
+        return pd.Index(self.family.decode(np.arange(self.family.n_levels, dtype=float)))
+
     def held(self, purpose: str) -> Matrix:
         """The matrix, which ``purpose`` cannot do without."""
         if self.matrix is None:

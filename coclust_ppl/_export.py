@@ -1,5 +1,6 @@
 """Results as files that a spreadsheet opens safely."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -21,8 +22,6 @@ def write_csv(table: pd.DataFrame, target: Path | TextIO) -> None:
 
 def write_folder(fit: Fit, folder: Path) -> None:
     """The fit itself first, then its summary, tables and picture."""
-    from matplotlib.figure import Figure
-
     fit.save(folder / FIT_FILE)
     (folder / "summary.txt").write_text(f"{fit.data!r}\n{fit!r}\n", encoding="utf-8")
     tables = {
@@ -35,10 +34,16 @@ def write_folder(fit: Fit, folder: Path) -> None:
     }
     for name, table in tables.items():
         write_csv(table.reset_index(), folder / f"{name}.csv")
-    # A bare Figure needs no display, whatever backend is configured.
+    write_picture(fit.plot.matrix, folder / "matrix.png")
+
+
+def write_picture(draw: Callable[[Any], Any], path: Path) -> None:
+    """Save ``draw(ax)``. A bare Figure needs no display, whatever backend is configured."""
+    from matplotlib.figure import Figure
+
     figure = Figure(figsize=(9, 7), layout="constrained")
-    fit.plot.matrix(figure.subplots())
-    figure.savefig(folder / "matrix.png", dpi=130)
+    draw(figure.subplots())
+    figure.savefig(path, dpi=130)
 
 
 def _as_text(value: Any) -> Any:

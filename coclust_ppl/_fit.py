@@ -8,18 +8,22 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from coclust_ppl import _choice, _names, metrics
+from coclust_ppl import _arviz, _choice, _names, metrics
 from coclust_ppl._dataset import Dataset
+from coclust_ppl._diagnosis import Diagnosis, of_chains, of_restarts
 from coclust_ppl._extend import extension_of
 from coclust_ppl._history import History
 from coclust_ppl._limits import require_memory
 from coclust_ppl._lookup import find, find_cells, find_entries, is_one, pair_up
 from coclust_ppl._matrix import Matrix
 from coclust_ppl._parts import as_parts
+from coclust_ppl._samples import Samples
+from coclust_ppl._target import Target
 from coclust_ppl._warnings import CollapseWarning, ConvergenceWarning
 from coclust_ppl.families import Family
+from coclust_ppl.inference.alignment import AXES
 from coclust_ppl.inference.posterior import Positions, Posterior
-from coclust_ppl.models.errors import InputError, check_count, check_finite
+from coclust_ppl.models.errors import InputError, check_choice, check_count, check_finite
 
 if TYPE_CHECKING:
     from coclust_ppl._model import Model
@@ -34,7 +38,7 @@ class Fit:
     """A fitted model. Get one from ``model.fit`` or :func:`coclust_ppl.load`.
 
     Predictions average over all chains or restarts. Labels, memberships and block parameters are
-    one coherent answer: for an optimiser, the restart with the highest bound.
+    one coherent answer: a sampler's mean after aligning its draws, or an optimiser's best restart.
 
     Attributes
     ----------
@@ -45,6 +49,7 @@ class Fit:
     _data: Dataset
     _posterior: Posterior
     _history: History
+    _samples: Samples | None = None
 
     @property
     def data(self) -> Matrix:
@@ -63,7 +68,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether the run met its stopping rule."""
+        """Whether the run met its stopping rule; for a sampler, the R-hat and ESS thresholds."""
         return self._history.concern() is None
 
     @property
@@ -102,9 +107,9 @@ class Fit:
         """
         tables = dict(self._posterior.clustering.block_params)
         if self._data.categories is not None:
-            del tables["mean"]
-        if (by_level := tables.pop("probabilities", None)) is not None:
-            for i, level in enumerate(self._levels()):
+            tables.pop("mean", None)
+        if self.family.n_levels and (by_level := tables.pop("probabilities", None)) is not None:
+            for i, level in enumerate(self._data.levels):
                 tables[f"P({level if isinstance(level, str) else f'{level:.10g}'})"] = by_level[
                     ..., i
                 ]
@@ -113,6 +118,7 @@ class Fit:
                 index="row_cluster", columns="col_cluster"
             )
             for name, table in tables.items()
+            if table.ndim == 2
         }
 
     @property
@@ -158,7 +164,7 @@ class Fit:
                 "the density of given values, or fit with family='categorical'."
             )
         at = find_cells(self._data, *pair_up(self._data, rows, cols))
-        return pd.DataFrame(self._probabilities(*at), columns=self._levels())
+        return pd.DataFrame(self._probabilities(*at), columns=self._data.levels)
 
     def predict_interval(self, rows: Any, cols: Any, level: float = 0.9) -> pd.DataFrame:
         """Central predictive intervals, as ``row``, ``col``, ``mean``, ``lower`` and ``upper``.
@@ -220,7 +226,7 @@ class Fit:
         parts = as_parts(entries, client)
         extension = extension_of(self._data, parts)
         posterior = self.model._extend(self, parts, extension)
-        return Fit(self.model, extension.merged, posterior, self._history)
+        return Fit(self.model, extension.merged, posterior, self._history, self._samples)
 
     def log_prob(self, entries: Any) -> Float[np.ndarray, " entries"]:
         """The log predictive probability (or density) of each entry, in ``to_frame()`` order.
@@ -246,6 +252,47 @@ class Fit:
         scores["perplexity"] = metrics.perplexity(log_prob)
         return {name: float(value) for name, value in scores.items()}
 
+    def coassignment(self, axis: str = "row") -> pd.DataFrame:
+        """The probability that two rows (or with ``"col"``, columns) are in the same cluster.
+
+        With mixed memberships, that an entry of each draws the same one. It averages all draws
+        or restarts, and does not depend on how their clusters are numbered.
+        """
+        side = AXES.index(check_choice("axis", axis, AXES))
+        names = (self._data.row_names, self._data.col_names)[side]
+        require_memory(
+            16 * len(names) ** 2, f"A table of {len(names):,} squared", "Use the memberships."
+        )
+        shares = self._posterior.memberships(side)
+        wide = np.hstack(list(shares))
+        same = np.minimum(wide @ wide.T / len(shares), 1)
+        np.fill_diagonal(same, 1)
+        return pd.DataFrame(same, names, names)
+
+    def diagnose(self) -> Diagnosis:
+        """Whether the run converged, with advice. It has ``ok``, ``rhat``, ``table`` and ``advice``."""
+        if self._samples is not None:
+            return of_chains(self._samples)
+        return of_restarts(self._history, self._posterior, [text for text, _ in self._concerns()])
+
+    def to_arviz(self, *, log_likelihood: bool = False, posterior_predictive: bool = False) -> Any:
+        """The posterior for ArviZ: an InferenceData under 0.x, and a DataTree under 1.x.
+
+        Clusters are aligned across draws and chains. An optimiser gives one chain of independent
+        draws from its best restart's approximation. ``az.loo`` and ``az.compare`` need
+        ``log_likelihood=True``.
+        """
+        samples, attrs = self._samples, {"model": repr(self.model), "method": self.method}
+        if samples is None:
+            target = Target(self.model._declaration, self._data, self._posterior.margins)
+            values = self._posterior.sample(
+                int(np.clip(2e7 / target.size, 100, 1000)), self._history.seed
+            )
+            draws = target.draws({name: values[name] for name in target.sites.dims})
+            samples = Samples.of(self._data, draws, 1, {})
+            attrs["note"] = "Independent draws from an approximation: R-hat and ESS do not apply."
+        return _arviz.export(samples, attrs, bool(log_likelihood), bool(posterior_predictive))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file that :func:`coclust_ppl.load` opens."""
         from coclust_ppl._storage import save
@@ -258,7 +305,8 @@ class Fit:
         lines = [
             f"Fit of {self.model!r}",
             f"  data     {n_rows:,} x {n_cols:,}, {self._data.n_observed:,} observed",
-            f"  family   {_choice.describe(self.family)}{chosen}",
+            *[f"  family   {_choice.describe(self.family)}{chosen}"]
+            * self.model._declaration.program.takes_family,
             f"  method   {self._history.describe()}",
         ]
         for title, shares in zip(("rows", "columns"), self._posterior.clustering[:2], strict=True):
@@ -285,19 +333,14 @@ class Fit:
         steps = pd.RangeIndex(first, first + len(objective), name="step")
         return pd.DataFrame(objective, steps, copy=True).rename_axis(columns="chain")
 
-    def _levels(self) -> pd.Index:
-        if self._data.categories is not None:
-            return self._data.categories
-        return pd.Index(self.family.decode(np.arange(self.family.n_levels, dtype=float)))
-
     def _probabilities(self, rows: Positions, cols: Positions) -> Float[np.ndarray, "cells levels"]:
-        codes = [np.full(len(rows), float(code)) for code in range(len(self._levels()))]
+        codes = [np.full(len(rows), float(code)) for code in range(len(self._data.levels))]
         return np.exp(np.stack([self._posterior.log_prob(rows, cols, x) for x in codes], 1))
 
     def _predict(self, rows: Positions, cols: Positions) -> np.ndarray:
         if self._data.categories is None:
             return self._posterior.mean(rows, cols)
-        return self._levels().to_numpy()[self._probabilities(rows, cols).argmax(1)]
+        return self._data.levels.to_numpy()[self._probabilities(rows, cols).argmax(1)]
 
     def _require_numbers(self, wanted: str) -> None:
         if self._data.categories is not None:

@@ -9,7 +9,10 @@ from jaxtyping import Bool, Float, Int
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The settings of a run, and its objective after each step, the warm-up's first."""
+    """The settings of a run, and its objective after each step, the warm-up's first.
+
+    ``seconds`` includes ``compile_seconds``, and leaves out the time spent on diagnostics.
+    """
 
     method: str
     seed: int
@@ -19,17 +22,29 @@ class History:
     lengths: Int[np.ndarray, " chains"]
     converged: Bool[np.ndarray, " chains"]
     interrupted: bool
-    seconds: float
+    sampler: bool
+    seconds: float = 0.0
+    compile_seconds: float = 0.0
+
+    @property
+    def final(self) -> Float[np.ndarray, " chains"]:
+        """Each restart's last objective; for SVI, whose estimates are noisy, the recent mean."""
+        if self.method != "svi":
+            return self.objective[-1]
+        ends = self.warmup + self.lengths
+        return np.array([self.objective[:end, c][-200:].mean() for c, end in enumerate(ends)])
 
     def describe(self) -> str:
         """One line for a summary."""
         chains, low, high = len(self.lengths), self.lengths.min(), self.lengths.max()
         outcome = "converged" if self.converged.all() else f"{self.converged.sum()} converged"
+        if self.sampler and not self.converged.all():
+            outcome = "not converged"
         return (
-            f"{self.method}: {chains} restart{'s' * (chains > 1)} of "
+            f"{self.method}: {chains} {'chain' if self.sampler else 'restart'}{'s' * (chains > 1)} of "
             f"{low if low == high else f'{low} to {high}'} steps in {self.seconds:.1f} s, "
-            f"{'interrupted' if self.interrupted else outcome}; "
-            f"best bound {self.objective[-1].max():,.1f}"
+            f"{'interrupted' if self.interrupted else outcome}"
+            + ("" if self.sampler else f"; best bound {self.final.max():,.1f}")
         )
 
     def concern(self) -> str | None:
@@ -38,6 +53,8 @@ class History:
             return f"The fit was interrupted; it holds the first {len(self.objective)} steps."
         if self.converged.all():
             return None
+        if self.sampler:
+            return f"The chains had not converged after {self.lengths.max()} steps. See fit.diagnose()."
         return (
             f"{(~self.converged).sum()} of {len(self.converged)} restarts had not converged after "
             f"{self.lengths.max()} steps. Look at fit.trace, and pass a larger steps=."

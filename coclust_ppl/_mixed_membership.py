@@ -1,28 +1,26 @@
 """The mixed-membership model classes."""
 
-from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import jax.numpy as jnp
-import numpy as np
-
-from coclust_ppl import _choice, models
+from coclust_ppl import _choice, _gibbs, models
 from coclust_ppl._ascent import ascend
 from coclust_ppl._dataset import Dataset
 from coclust_ppl._extend import Extension
 from coclust_ppl._fit import Fit
-from coclust_ppl._history import History
-from coclust_ppl._model import Model, Request
-from coclust_ppl._parts import LocalParts, Parts
-from coclust_ppl.families import Family, Profile
-from coclust_ppl.inference.effects import estimate_margins
+from coclust_ppl._grid import Grid, StartOptions
+from coclust_ppl._model import Model, Outcome
+from coclust_ppl._parts import Parts
+from coclust_ppl._request import Request
+from coclust_ppl._target import Declaration
+from coclust_ppl.families import Family
+from coclust_ppl.inference.draws import Draws
+from coclust_ppl.inference.driver import Sampler
 from coclust_ppl.inference.fold_in import fold_in
 from coclust_ppl.inference.mixture import Mixture
 from coclust_ppl.inference.posterior import Posterior
-from coclust_ppl.inference.precision import in_double
+from coclust_ppl.inference.program import Program
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_positive
 from coclust_ppl.models.families.residual import Residual
 
@@ -36,7 +34,7 @@ class MixedMembership(Model):
     if TYPE_CHECKING:
         concentration: Any = field(init=False)
 
-    methods: ClassVar[tuple[str, ...]] = ("cavi", "cavi-tied")
+    methods: ClassVar[tuple[str, ...]] = ("cavi", "cavi-tied", "gibbs", "svi", "mcmc")
 
     def __post_init__(self) -> None:
         vars(self).update(
@@ -46,74 +44,59 @@ class MixedMembership(Model):
         )
 
     @property
-    @abstractmethod
-    def _family(self) -> str | Family: ...
-
-    @property
-    def _n_clusters(self) -> tuple[int, int]:
-        return self.n_row_clusters, self.n_col_clusters
-
-    @property
-    def _concentrations(self) -> tuple[float, float] | None:
+    def _grid(self) -> Grid:
         alpha = self.concentration
-        return (alpha, alpha) if isinstance(alpha, float | int) else alpha
+        pair = (alpha, alpha) if isinstance(alpha, float) else alpha
+        return Grid((self.n_row_clusters, self.n_col_clusters), pair)
 
-    def _dataset(self, parts: Parts) -> Dataset:
-        dataset = Dataset.of(parts, self._family)
+    @property
+    def _declaration(self) -> Declaration:
+        settings = {
+            "n_row_clusters": self.n_row_clusters,
+            "n_col_clusters": self.n_col_clusters,
+            "concentration": self._grid.concentration,
+        }
+        blocks = ("row_cluster", "col_cluster")
+        dims = {
+            "row_concentration": blocks[:1],
+            "col_concentration": blocks[1:],
+            "probabilities": (*blocks, "level"),
+        }
+        program = Program(self.numpyro_model, tuple(settings.items()))
+        return Declaration(program, ("row_weights", "col_weights"), dims)
+
+    def _check(self, dataset: Dataset) -> None:
         for axis, n_clusters, size in zip(
-            ("row", "column"), self._n_clusters, dataset.shape, strict=True
+            ("row", "column"), self._grid.n_clusters, dataset.shape, strict=True
         ):
             if n_clusters > size:
                 raise InputError(
                     f"n_{axis[:3]}_clusters={n_clusters} is more clusters than the matrix has "
                     f"{axis}s ({size}). Use at most {size}."
                 )
-        return dataset
 
     def _default_method(self, dataset: Dataset) -> str:
         return "cavi-tied" if dataset.absent_zeros else "cavi"
 
-    def _infer(self, dataset: Dataset, request: Request) -> tuple[Posterior, History]:
-        return ascend(dataset, self._n_clusters, self._concentrations, request)
+    def _hand_derived(self, dataset: Dataset, request: Request) -> Outcome:
+        if request.method == "gibbs":
+            return _gibbs.gibbs(self._declaration, dataset, self._grid, request)
+        return ascend(dataset, self._grid, request)
+
+    def _sampler(self, dataset: Dataset) -> tuple[Sampler, Any]:
+        return _gibbs.prepare(dataset, self._grid, StartOptions(), warmup=0)[:2]
 
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
-        mixture, (new, merged, at, free) = fit._posterior, extension
+        mixture, old, (new, merged, at, free) = fit._posterior, fit._data, extension
+        if isinstance(mixture, Draws):
+            mixture = _gibbs.summed(mixture, old, self._grid)
         assert isinstance(mixture, Mixture)
-        axes = zip(mixture.clustering[:2], fit._data.seen, strict=True)
+        axes = zip(mixture.clustering[:2], old.seen, strict=True)
         single = fit.method == "cavi-tied" or all(m[seen].max(1).mean() > 0.9 for m, seen in axes)
-        grown = mixture.grown(
-            (merged.shape[0] - fit._data.shape[0], merged.shape[1] - fit._data.shape[1])
-        )
+        grown = mixture.grown((merged.shape[0] - old.shape[0], merged.shape[1] - old.shape[1]))
         return fold_in(
             grown, new.shards(parts, list_zeros=not single), new.family, at, free, single
         )
-
-    def _numpyro_kwargs(self, dataset: Dataset) -> dict[str, Any]:
-        effects: Any = ()
-        purpose = "The NumPyro model"
-        if dataset.family.effects is not None:
-            layout = dataset.shards(LocalParts(dataset.held(purpose), None), list_zeros=False)
-            effects = in_double(estimate_margins)(layout, dataset.family, dataset.shape).effects
-        rows, cols, values = map(jnp.asarray, dataset.cells(purpose))
-        entries = models.Entries(rows, cols, values, dataset.shape, *map(jnp.asarray, effects))
-        return self._arguments(entries, dataset.family)
-
-    def _prior_kwargs(self, shape: tuple[int, int], rng: np.random.Generator) -> dict[str, Any]:
-        setting = "gaussian" if self._family == "auto" else self._family
-        family = _choice.choose_family(setting, _STOCK_PROFILE, None)
-        rows, cols = jnp.indices(shape).reshape(2, -1)
-        draw = {"scale": partial(rng.gamma, 4, 1 / 4), "shift": partial(rng.normal, 0, 0.5)}
-        effects = [jnp.asarray(draw[family.effects](size)) for size in shape if family.effects]
-        return self._arguments(models.Entries(rows, cols, None, shape, *effects), family)
-
-    def _arguments(self, entries: models.Entries, family: Family) -> dict[str, Any]:
-        return {
-            "entries": entries,
-            "n_row_clusters": self.n_row_clusters,
-            "n_col_clusters": self.n_col_clusters,
-            "family": family,
-            "concentration": self._concentrations,
-        }
 
 
 @dataclass(frozen=True, repr=False)
@@ -135,19 +118,9 @@ class BCC(MixedMembership):
 
     Notes
     -----
-    ``fit`` uses ``"cavi"``, or ``"cavi-tied"`` when absent cells are zeros. Both take:
-
-    start : {"blocks", "random"}
-        From a latent block model (the default), or at random as in the paper.
-    known_rows, known_cols : dict or Series
-        Cluster numbers for some names, held through the start.
-    temperature, anneal_steps : float, int
-        Anneal from this temperature (2 if tied, otherwise 1) to 1 over 20 steps.
-    initial_concentration, max_concentration, hold_steps : float, float, int
-        A learnt concentration starts at 0.5 (tied: 0.02), is held for 100 steps (5 after a
-        clear-cut start; tied: 0), and stays at or below 0.5.
-    tolerance : float
-        A restart stops once its bound gains less than this per entry and step.
+    ``fit`` uses ``"cavi"``, or ``"cavi-tied"`` when absent cells are zeros. Those two and
+    ``"gibbs"`` take ``start="blocks"`` or ``"random"``, and ``known_rows`` and ``known_cols``:
+    cluster numbers for some names. docs/bcc.md and docs/inference.md list the other options.
 
     Examples
     --------
@@ -219,10 +192,6 @@ class RBC(MixedMembership):
             noise_strength=self.variance_pooling,
             shrunken=self.biases == "shrunken",
         )
-
-
-# With no data to take defaults from, a simulation is of mean 3 and unit scale, or of five ratings.
-_STOCK_PROFILE = Profile(1, 3.0, 1.0, 1.0, 5.0, True, np.arange(1.0, 6.0))
 
 
 def _check_concentration(concentration: Any) -> float | tuple[float, float] | None:

@@ -1,52 +1,37 @@
-"""What every model class shares: the checks before a fit, the warnings after it, and simulation."""
+"""What every model class shares: the checks before a fit, generic inference, and the warnings."""
 
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import jax
-import numpy as np
-from numpyro import handlers
+import jax.numpy as jnp
+from numpyro.infer.mcmc import MCMCKernel
 
+from coclust_ppl import _generic
 from coclust_ppl._dataset import Dataset
 from coclust_ppl._extend import Extension
 from coclust_ppl._fit import Fit
 from coclust_ppl._history import History
-from coclust_ppl._limits import require_memory
 from coclust_ppl._parts import Parts, as_parts
-from coclust_ppl._simulation import Simulation
+from coclust_ppl._request import Request
+from coclust_ppl._samples import Samples
+from coclust_ppl._simulation import Simulation, simulate
+from coclust_ppl._target import Declaration, Target
 from coclust_ppl._warnings import warn
+from coclust_ppl.families import Family
+from coclust_ppl.inference.adapter import NumPyroKernel
+from coclust_ppl.inference.driver import Sampler
 from coclust_ppl.inference.posterior import Posterior
-from coclust_ppl.inference.precision import in_double
-from coclust_ppl.models.errors import InputError, check_choice, check_count
+from coclust_ppl.models.errors import InputError, check_choice, check_count, check_seed
 
-T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Request:
-    """The checked arguments of ``fit``."""
-
-    method: str
-    seed: int
-    chains: int
-    steps: int | None
-    progress: bool
-    parts: Parts
-    options: dict[str, Any]
-
-    def settings(self, kind: type[T]) -> T:
-        """The method's own options, as the dataclass that lists them."""
-        allowed = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
-        for name in self.options:
-            if name not in allowed:
-                raise InputError(
-                    f"method={self.method!r} has no option {name!r}. "
-                    f"Its options are {', '.join(allowed)}."
-                )
-        return kind(**self.options)
+Outcome = tuple[Posterior, History, Samples | None]
+GENERIC: dict[str, Callable[[Target, Request], Outcome]] = {
+    "mcmc": _generic.mcmc,
+    "svi": _generic.svi,
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,7 +53,18 @@ class Model(ABC):
 
     def numpyro_kwargs(self, data: Any) -> dict[str, Any]:
         """The arguments with which ``numpyro_model`` is this model, conditioned on ``data``."""
-        return self._numpyro_kwargs(self._dataset(as_parts(data, None)))
+        target = Target(self._declaration, self._dataset(as_parts(data, None)))
+        entries = jax.tree.map(jnp.asarray, target.entries())
+        return target.declaration.program.kwargs(entries, target.dataset.family)
+
+    def numpyro_kernel(self, data: Any) -> MCMCKernel:
+        """The hand-derived sampler on ``data``, as a kernel for ``numpyro.infer.MCMC``.
+
+        It holds its data, so call ``mcmc.run(key)`` with nothing else. Samples have the NumPyro
+        model's site names, with clusters not aligned, in the precision that JAX is set to.
+        """
+        target = Target(self._declaration, self._dataset(as_parts(data, None)))
+        return NumPyroKernel(*self._sampler(target.dataset), tuple(target.sites.dims))
 
     def fit(
         self,
@@ -99,7 +95,7 @@ class Model(ABC):
         client : distributed.Client, optional
             Run on this Dask cluster.
         **options
-            The method's own settings, listed in the model's docstring.
+            The method's own settings, which the manual lists.
         """
         seed, chains = check_seed(seed), check_count("chains", chains)
         steps = None if steps is None else check_count("steps", steps)
@@ -108,30 +104,23 @@ class Model(ABC):
         method = self._default_method(dataset) if method is None else method
         check_choice("method", method, self.methods)
         request = Request(method, seed, chains, steps, bool(progress), parts, options)
-        fit = Fit(self, dataset, *self._infer(dataset, request))
+        with request.clock.running():
+            if method in GENERIC:
+                outcome = GENERIC[method](Target(self._declaration, dataset), request)
+            else:
+                outcome = self._hand_derived(dataset, request)
+        (posterior, history, samples), clock = outcome, request.clock
+        history = dataclasses.replace(
+            history, seconds=clock.seconds, compile_seconds=clock.compile_seconds
+        )
+        fit = Fit(self, dataset, posterior, history, samples)
         for text, category in fit._concerns():
             warn(text, category)
         return fit
 
-    @in_double
     def simulate(self, shape: tuple[int, int], seed: int = 0) -> Simulation:
         """Draw a full matrix from the NumPyro model. Its ``truth`` holds the latent values."""
-        if not np.iterable(shape) or len(shape) != 2:
-            raise InputError(f"shape must be (rows, columns); got {shape!r}.")
-        shape = check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])
-        require_memory(400 * shape[0] * shape[1], f"Simulating {shape}", "Use a smaller shape.")
-        kwargs = self._prior_kwargs(shape, np.random.default_rng(check_seed(seed)))
-        seeded = handlers.seed(self.numpyro_model, jax.random.key(seed))
-        truth = {
-            name: np.asarray(site["value"])
-            for name, site in handlers.trace(seeded).get_trace(**kwargs).items()
-            if site["type"] in ("sample", "deterministic")
-        }
-        for name in ("row_effects", "col_effects"):
-            if (effects := getattr(kwargs["entries"], name)) is not None:
-                truth[name] = np.asarray(effects)
-        values = kwargs["family"].decode(truth.pop("value").astype(float))
-        return Simulation._of(values.reshape(shape), truth)
+        return simulate(self._declaration.program, self._family, shape, check_seed(seed))
 
     def __repr__(self) -> str:
         shown = [
@@ -141,29 +130,34 @@ class Model(ABC):
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    @abstractmethod
     def _dataset(self, parts: Parts) -> Dataset:
-        """The data, checked against these settings."""
+        dataset = Dataset.of(parts, self._family)
+        self._check(dataset)
+        return dataset
 
+    # A model supplies these two, and so gets generic inference and diagnostics.
+
+    @property
     @abstractmethod
-    def _default_method(self, dataset: Dataset) -> str: ...
+    def _family(self) -> str | Family: ...
 
+    @property
     @abstractmethod
-    def _infer(self, dataset: Dataset, request: Request) -> tuple[Posterior, History]: ...
+    def _declaration(self) -> Declaration: ...
 
-    @abstractmethod
-    def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior: ...
+    # It may also supply these.
 
-    @abstractmethod
-    def _numpyro_kwargs(self, dataset: Dataset) -> dict[str, Any]: ...
+    def _check(self, dataset: Dataset) -> None:  # noqa: B027
+        """Refuse data that these settings cannot take."""
 
-    @abstractmethod
-    def _prior_kwargs(self, shape: tuple[int, int], rng: np.random.Generator) -> dict[str, Any]:
-        """The NumPyro model's arguments for drawing every cell, in row order."""
+    def _default_method(self, dataset: Dataset) -> str:
+        return self.methods[0]
 
+    def _hand_derived(self, dataset: Dataset, request: Request) -> Outcome:
+        raise NotImplementedError(request.method)
 
-def check_seed(seed: Any) -> int:
-    """The seed, if both NumPy and JAX can take it."""
-    if check_count("seed", seed, least=0) >= 2**63:
-        raise InputError(f"seed must be below 2**63; got {seed}.")
-    return int(seed)
+    def _sampler(self, dataset: Dataset) -> tuple[Sampler, Any]:
+        raise InputError(f"{self!r} has no hand-derived sampler. Give numpyro_model to NUTS.")
+
+    def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
+        raise InputError(f"{self!r} cannot extend a fit. Fit it again, with the new entries.")

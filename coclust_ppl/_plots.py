@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from coclust_ppl import _raster
-from coclust_ppl.models.errors import check_choice
+from coclust_ppl.models.errors import InputError, check_choice
 
 if TYPE_CHECKING:
     from coclust_ppl._fit import Fit
@@ -33,9 +33,11 @@ class Plots:
         is large or sparse, a pixel shows the mean (for text, the commonest) of neighbouring cells.
         """
         fit, data = self._fit, self._fit._data.held("plot.matrix")
-        ax = _axes(ax, (8.5, 6.5))
+        ax = axes_or_new(ax, (8.5, 6.5))
         rows, cols = fit._posterior.clustering[:2]
-        means = fit._posterior.clustering.block_params["mean"]
+        # A user's own model may have no block means; its clusters then keep their order.
+        means = fit._posterior.clustering.block_params.get("mean")
+        means = np.zeros((rows.shape[1], cols.shape[1])) if means is None else means
         row_order = _arrange(rows, means @ cols.mean(0))
         col_order = _arrange(cols, rows.mean(0) @ means)
         pixels = _raster.rasterise(data, row_order, col_order)
@@ -65,9 +67,11 @@ class Plots:
     def blocks(self, param: str | None = None, ax: Axes | None = None) -> Axes:
         """One of ``fit.block_params`` as a grid; by default the means."""
         tables = self._fit.block_params
+        if not tables:
+            raise InputError("The model has no site over both 'row_cluster' and 'col_cluster'.")
         param = param or ("mean" if "mean" in tables else next(iter(tables)))
         table = tables[check_choice("param", param, tables)]
-        ax = _axes(ax, (7, 5))
+        ax = axes_or_new(ax, (7, 5))
         image = ax.imshow(table, aspect="auto", cmap="viridis")
         ax.figure.colorbar(image, ax=ax, label=_plain([param])[0])
         for axis in (ax.xaxis, ax.yaxis):
@@ -77,7 +81,7 @@ class Plots:
 
     def trace(self, ax: Axes | None = None) -> Axes:
         """The objective by step, one line per chain."""
-        ax, trace = _axes(ax, (7, 4)), self._fit.trace
+        ax, trace = axes_or_new(ax, (7, 4)), self._fit.trace
         for chain, objective in trace.items():
             ax.plot(objective, label=str(chain), linewidth=1.2)
         if trace.shape[1] <= 10:
@@ -86,7 +90,7 @@ class Plots:
         return ax
 
 
-def _axes(ax: Axes | None, size: tuple[float, float]) -> Axes:
+def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
@@ -104,7 +108,7 @@ def _plain(names: Any) -> list[str]:
 def _arrange(
     shares: Float[np.ndarray, "size clusters"], cluster_means: Float[np.ndarray, " clusters"]
 ) -> Int[np.ndarray, " size"]:
-    rank = np.argsort(np.argsort(cluster_means))
+    rank = np.argsort(np.argsort(cluster_means, kind="stable"))
     return np.lexsort((-shares.max(1), rank[shares.argmax(1)]))
 
 

@@ -2,10 +2,23 @@
 
 from dataclasses import dataclass, field
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from numpyro import handlers
 
+from coclust_ppl._choice import choose_family
+from coclust_ppl._limits import require_memory
 from coclust_ppl._matrix import Matrix
+from coclust_ppl.families import Family, Profile
+from coclust_ppl.inference.precision import in_double
+from coclust_ppl.inference.program import Program
+from coclust_ppl.models import Entries
+from coclust_ppl.models.errors import InputError, check_count
+
+# With no data to take defaults from, a simulation is of mean 3 and unit scale, or of five ratings.
+STOCK_PROFILE = Profile(1, 3.0, 1.0, 1.0, 5.0, True, np.arange(1.0, 6.0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,3 +30,28 @@ class Simulation(Matrix):
     @staticmethod
     def _of(values: Float[np.ndarray, "rows cols"], truth: dict[str, np.ndarray]) -> "Simulation":
         return Simulation(**vars(Matrix.from_dense(values)), truth=truth)
+
+
+@in_double
+def simulate(
+    program: Program, setting: str | Family, shape: tuple[int, int], seed: int
+) -> Simulation:
+    """Run the model forwards over every cell. Per-entry sites are in row order."""
+    if not np.iterable(shape) or len(shape) != 2:
+        raise InputError(f"shape must be (rows, columns); got {shape!r}.")
+    shape = check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])
+    require_memory(400 * shape[0] * shape[1], f"Simulating {shape}", "Use a smaller shape.")
+    family = choose_family("gaussian" if setting == "auto" else setting, STOCK_PROFILE, None)
+    rng, truth = np.random.default_rng(seed), {}
+    for name, size in zip(("row_effects", "col_effects"), shape, strict=True):
+        if family.effects:
+            truth[name] = (
+                rng.gamma(4, 1 / 4, size) if family.effects == "scale" else rng.normal(0, 0.5, size)
+            )
+    rows, cols = jnp.indices(shape).reshape(2, -1)
+    entries = Entries(rows, cols, None, shape, *map(jnp.asarray, truth.values()))
+    trace = handlers.trace(handlers.seed(program, jax.random.key(seed))).get_trace(entries, family)
+    for name, site in trace.items():
+        if site["type"] in ("sample", "deterministic"):
+            truth[name] = np.asarray(site["value"])
+    return Simulation._of(family.decode(truth.pop("value").astype(float)).reshape(shape), truth)

@@ -6,6 +6,7 @@ the fields of their classes are the file format: renaming one needs a new versio
 
 import dataclasses
 import datetime
+import inspect
 import json
 import os
 import uuid
@@ -17,17 +18,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coclust_ppl import families
+from coclust_ppl import families, models
+from coclust_ppl._custom import CustomModel
 from coclust_ppl._dataset import Dataset
 from coclust_ppl._fit import Fit
 from coclust_ppl._history import History
 from coclust_ppl._matrix import Matrix
 from coclust_ppl._mixed_membership import BCC, RBC
+from coclust_ppl._samples import Samples
 from coclust_ppl._simulation import Simulation
+from coclust_ppl.inference.alignment import Sites
 from coclust_ppl.inference.dirichlet import Memberships
+from coclust_ppl.inference.draws import Draws
 from coclust_ppl.inference.effects import Margins
 from coclust_ppl.inference.mixture import Mixture
 from coclust_ppl.inference.products import Effects
+from coclust_ppl.inference.program import Program
 from coclust_ppl.inference.sweep import Blocks
 from coclust_ppl.models.errors import InputError
 from coclust_ppl.models.families.residual import Residual
@@ -44,6 +50,10 @@ RECORDS: dict[str, Any] = {
     "BCC": BCC,
     "RBC": RBC,
     "Mixture": Mixture,
+    "Samples": Samples,
+    "Draws": Draws,
+    "Sites": Sites,
+    "Program": Program,
     "Memberships": Memberships,
     "Blocks": Blocks,
     "Effects": Effects,
@@ -54,6 +64,7 @@ RECORDS: dict[str, Any] = {
     "Categorical": families.Categorical,
     "Poisson": families.Poisson,
 }
+FUNCTIONS = {"bcc": models.bcc, "rbc": models.rbc}
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
@@ -61,6 +72,11 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     path = Path(path).expanduser()
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"Cannot save to {str(path)!r}: give a file name in an existing folder.")
+    if isinstance(fit.model, CustomModel):
+        raise InputError(
+            "A fit of your own model cannot be saved, because a saved fit holds no code. "
+            "Keep its draws with fit.to_arviz().to_netcdf(path)."
+        )
     arrays: list[np.ndarray] = []
     description = {"format": FORMAT, "version": VERSION, "fit": _encode(fit, arrays)}
     draft = path.with_name(f".{uuid.uuid4().hex}.part")
@@ -126,8 +142,11 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, str | int | float | None):
         return value
     if isinstance(value, np.ndarray):
-        arrays.append(value)
-        return {"array": len(arrays) - 1}
+        if not any(value is array for array in arrays):
+            arrays.append(value)
+        return {"array": next(i for i, array in enumerate(arrays) if value is array)}
+    if inspect.isfunction(value):
+        return {"function": next(name for name, known in FUNCTIONS.items() if known is value)}
     if isinstance(value, pd.Index):
         plain = isinstance(value.dtype, np.dtype) and value.dtype != object
         names = _encode(value.to_numpy(), arrays) if plain else each(value)
@@ -169,6 +188,8 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
             return pd.Period(text, freq)
         case {"date": text, "kind": kind}:
             return pd.Timestamp(text) if kind == "time" else datetime.date.fromisoformat(text)
+        case {"function": name}:
+            return FUNCTIONS[name]
         case {"dict": items}:
             return by_name(items)
         case {"tuple": items}:

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from coclust_ppl._model import check_seed
 from coclust_ppl._simulation import Simulation
-from coclust_ppl.models.errors import InputError, check_choice, check_count
+from coclust_ppl.models.errors import InputError, check_choice, check_count, check_seed
 
 __all__ = ["planted_blocks"]
 

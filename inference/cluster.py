@@ -84,6 +84,21 @@ class Cluster:
         """``function`` of each future's value, computed where that value is."""
         return self.gather([self.submit(function, future) for future in futures])
 
+    def caller(self, data: Any) -> Callable[[Callable[[Any], Any], int], Any]:
+        """Send ``data`` to the cluster once. The result runs ``task(data)`` on a chain's worker."""
+        workers, held = self.workers(), self.submit(functools.partial(list, [jax.device_get(data)]))
+
+        def call(task: Callable[[Any], Any], chain: int) -> Any:
+            near = workers[chain % len(workers)]
+            return self.gather([self.submit(functools.partial(_on_copy, task), held, near=near)])[0]
+
+        return call
+
+
+@in_double
+def _on_copy(task: Callable[[Any], T], held: list[Any]) -> T:
+    return jax.device_get(task(jax.device_put(held[0])))
+
 
 class Resident:
     """A layout on a worker. It tells Dask its true size, and stays double when it is moved."""

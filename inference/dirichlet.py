@@ -6,10 +6,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from coclust_ppl.inference.variates import normal_score
 from coclust_ppl.models.mixed_membership import CONCENTRATION_RATE, CONCENTRATION_SHAPE
-from coclust_ppl.models.special import digamma, log_beta, trigamma
+from coclust_ppl.models.special import digamma, log_beta, log_gamma, trigamma
 
 NEWTON_STEPS = 3
 
@@ -77,3 +78,28 @@ def newton(
         return trials[jnp.argmax(objective(trials))]
 
     return jax.lax.fori_loop(0, NEWTON_STEPS, step, concentration)
+
+
+def resample(
+    memberships: Memberships, uniform: Float[Array, "clusters 3"], active: Bool[Array, ""]
+) -> Memberships:
+    """A Metropolis step on the log of each concentration in turn, with the weights integrated out.
+
+    The step's scale is drawn afresh from a wide range, so it needs no tuning.
+    """
+    counts, sizes = memberships.counts, memberships.counts.sum(1)
+    factors = jnp.exp(1.5 * 0.03 ** uniform[:, 0] * normal_score(uniform[:, 1]))
+
+    def update(k: Array, alpha: Float[Array, " clusters"]) -> Float[Array, " clusters"]:
+        pair = alpha[k] * jnp.array([1.0, factors[k]])
+        # Axes: the component or the total; old or proposed; members, then one with no entries.
+        base = jnp.stack([pair, alpha.sum() - alpha[k] + pair])
+        added = jnp.pad(jnp.stack([counts[:, k], sizes]), ((0, 0), (0, 1)))
+        logs = log_gamma(base[..., None] + added[:, None])
+        rising = (logs - logs[..., -1:]).sum(-1)
+        target = rising[0] - rising[1] + log_prior(pair[:, None]) + jnp.log(pair)
+        accept = active & (jnp.log(uniform[k, 2]) < target[1] - target[0])
+        return alpha.at[k].set(jnp.where(accept, pair[1], pair[0]))
+
+    alpha = jax.lax.fori_loop(0, counts.shape[1], update, memberships.concentration)
+    return Memberships(counts, alpha)

@@ -1,10 +1,10 @@
-"""The one loop: chains, annealing, convergence, progress and interruption, for any kernel."""
+"""The one loop: chains, annealing, thinning, convergence, progress and interruption."""
 
 import functools
+import itertools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from numbers import Number
 from typing import Any, NamedTuple, Protocol
 
@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from coclust_ppl.inference.cluster import Cluster
+from coclust_ppl.inference.plan import Plan
 from coclust_ppl.inference.posterior import stack
 from coclust_ppl.inference.precision import in_double
 
-# The most steps in one compiled call, and how many pass between looks at convergence.
+# The most steps in one compiled call.
 LONGEST_CHUNK = 64
-CHECK_EVERY = 10
 
 
 class Info(NamedTuple):
@@ -40,38 +41,17 @@ class Kernel(Stepper, Protocol):
     def init(self, key: Array, data: Any) -> Any: ...
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How long to run.
+class Sampler(Kernel, Protocol):
+    """A kernel whose states are draws from the posterior."""
 
-    Parameters
-    ----------
-    steps : int
-        The most steps at temperature 1.
-    tolerance : float
-        A chain has converged once its objective gains less than this per step.
-    stop_early : bool
-        Whether a chain stops when it has converged.
-    warmup : int
-        Steps before those, over which the temperature falls geometrically to 1.
-    temperature : float
-        The first temperature.
-    """
-
-    steps: int
-    tolerance: float
-    stop_early: bool = False
-    warmup: int = 0
-    temperature: float = 1.0
-
-    def temperatures(self, first: int, last: int) -> Float[np.ndarray, " steps"]:
-        """The temperatures of these steps, counted from the start of the warm-up."""
-        remaining = np.maximum(1 - np.arange(first, last) / max(self.warmup, 1), 0)
-        return self.temperature ** (remaining * (self.warmup > 0))
+    def draw(self, state: Any, data: Any) -> dict[str, Array]: ...
 
 
 class Run(NamedTuple):
-    """The final states, and the objective after each step. A chain that stopped keeps its value."""
+    """The final states, and the objective after each step. A chain that stopped keeps its value.
+
+    A sampler's ``draws`` are stacked by chain and draw, with the objective as ``"log_joint"``.
+    """
 
     states: list[Any]
     objective: Float[np.ndarray, "steps chains"]
@@ -79,12 +59,20 @@ class Run(NamedTuple):
     lengths: Int[np.ndarray, " chains"]
     converged: Bool[np.ndarray, " chains"]
     interrupted: bool
+    draws: dict[str, np.ndarray] | None
 
 
 def best_of(objectives: Any) -> int:
     """The first of the highest. Rounding must not decide between relabellings of one answer."""
     objectives = np.asarray(objectives)
     return int(np.argmax(objectives >= objectives.max() - 1e-9 * abs(objectives.max())))
+
+
+class _Chain(NamedTuple):
+    state: Any
+    trace: Float[np.ndarray, " steps"]
+    draws: list[dict[str, np.ndarray]]
+    ready: bool
 
 
 @in_double
@@ -95,56 +83,125 @@ def run(
     seed: int,
     chains: int,
     report: Callable[[int, float], None] = lambda step, objective: None,
+    spread: Cluster | None = None,
 ) -> Run:
     """Run the chains side by side, calling ``report`` with the step and the best objective.
 
-    An interruption returns the work up to the last chunk that all chains finished.
+    With ``spread``, each chain runs on a worker that has a copy of the data. An interruption
+    returns the work up to the last round that all chains finished.
     """
-    keys = [jax.random.split(jax.random.fold_in(jax.random.key(seed), c)) for c in range(chains)]
-    traces, ready = [np.empty(0)] * chains, [False] * chains
-    done, end, interrupted = 0, plan.warmup + plan.steps, False
-
-    def converged(chain: int) -> bool:
-        recent = traces[chain][plan.warmup :][-CHECK_EVERY:]
-        steps = len(recent) - 1
-        return ready[chain] and steps > 0 and bool(np.ptp(recent) <= plan.tolerance * steps)
-
+    call = spread.caller(data) if spread else lambda task, _: in_double(task)(data)
     # Compiled code releases the interpreter, so threads use all cores on one compilation.
-    pool = ThreadPoolExecutor(min(chains, os.cpu_count() or 1) if _is_local(data) else chains)
+    here = spread is None and _is_local(data)
+    pool = ThreadPoolExecutor(min(chains, os.cpu_count() or 1) if here else chains)
+    active, done, thin, interrupted = list(range(chains)), 0, 1, False
     try:
-        states = list(pool.map(in_double(lambda key: kernel.init(key[0], data)), keys))
-        active = list(range(chains))
-        while active and done < end:
-            temperatures = plan.temperatures(done, min(done + CHECK_EVERY, end))
-            try:
-                jobs = [
-                    pool.submit(advance, kernel, keys[c][1], states[c], data, done, temperatures)
+        tasks = [functools.partial(_begin, kernel, seed, c) for c in active]
+        all_chains = [
+            _Chain(state, np.empty(0), [], False) for state in pool.map(call, tasks, active)
+        ]
+        try:
+            while active and done < plan.warmup + plan.steps:
+                last = plan.next_look(done, thin)
+                steps = range(done + 1, last + 1)
+                kept = [
+                    n
+                    for n in steps
+                    if plan.keep and n > plan.warmup and (n - plan.warmup) % thin == 0
+                ]
+                schedule = done, plan.temperatures(done, last), kept
+                tasks = [
+                    functools.partial(_round, kernel, seed, c, all_chains[c].state, *schedule)
                     for c in active
                 ]
-                for c, (state, info) in zip(active, [job.result() for job in jobs], strict=True):
-                    states[c], ready[c] = state, bool(np.all(info.ready))
-                    traces[c] = np.append(traces[c], info.objective)
-                done += len(temperatures)
-                report(done, max(trace[-1] for trace in traces))
-            except KeyboardInterrupt:
-                if not all(map(len, traces)):
-                    raise
-                interrupted = True
-                break
-            if plan.stop_early:
-                active = [c for c in active if not converged(c)]
+                rounds = dict(zip(active, pool.map(call, tasks, active), strict=True))
+                all_chains = [
+                    _joined(old, rounds.get(c), plan.keep) for c, old in enumerate(all_chains)
+                ]
+                done, thin = (
+                    last,
+                    thin * (2 if plan.keep and (last - plan.warmup) // thin > plan.keep else 1),
+                )
+                report(done, max(chain.trace[-1] for chain in all_chains))
+                if plan.stop_early and plan.judge is None:
+                    active = [c for c in active if not _levelled(all_chains[c], plan)]
+                elif plan.stop_early and plan.judge and plan.is_judgement(done):
+                    active = [] if plan.judge(_stacked(all_chains)) else active
+        except KeyboardInterrupt:
+            if not len(all_chains[0].draws if plan.keep else all_chains[0].trace):
+                raise
+            interrupted = True
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
-    lengths = np.array([len(trace) for trace in traces])
+    lengths = np.array([len(chain.trace) for chain in all_chains])
     return Run(
-        jax.device_get(states),
-        np.stack([np.pad(trace, (0, lengths.max() - len(trace)), "edge") for trace in traces], 1),
+        jax.device_get([chain.state for chain in all_chains]),
+        np.stack(
+            [np.pad(c.trace, (0, lengths.max() - len(c.trace)), "edge") for c in all_chains], 1
+        ),
         plan.warmup,
         np.maximum(lengths - plan.warmup, 0),
-        np.array([converged(c) for c in range(chains)]),
+        np.array([_levelled(chain, plan) for chain in all_chains]),
         interrupted,
+        _stacked(all_chains) if plan.keep else None,
     )
+
+
+def _keys(seed: int, chain: int) -> Array:
+    return jax.random.split(jax.random.fold_in(jax.random.key(seed), chain))
+
+
+def _begin(kernel: Kernel, seed: int, chain: int, data: Any) -> Any:
+    return kernel.init(_keys(seed, chain)[0], data)
+
+
+def _round(
+    kernel: Any,
+    seed: int,
+    chain: int,
+    state: Any,
+    first: int,
+    temperatures: Float[np.ndarray, " steps"],
+    kept: list[int],
+    data: Any,
+) -> _Chain:
+    """Advance one chain, taking a draw after each step in ``kept``."""
+    if hasattr(kernel, "prepare"):
+        # A worker that did not begin this chain has not yet set NumPyro's kernel up.
+        kernel.prepare(data)
+    key, infos, draws = _keys(seed, chain)[1], [], []
+    for start, stop in itertools.pairwise(sorted({first, *kept, first + len(temperatures)})):
+        state, info = advance(
+            kernel, key, state, data, start, temperatures[start - first : stop - first]
+        )
+        infos.append(info)
+        if stop in kept:
+            draws.append(
+                jax.device_get(_draw(kernel, state, data)) | {"log_joint": info.objective[-1]}
+            )
+    ready = all(np.all(info.ready) for info in infos)
+    return _Chain(state, np.concatenate([info.objective for info in infos]), draws, ready)
+
+
+_draw = jax.jit(lambda kernel, state, data: kernel.draw(state, data), static_argnums=0)
+
+
+def _joined(old: _Chain, new: _Chain | None, keep: int) -> _Chain:
+    if new is None:
+        return old
+    draws = old.draws + new.draws
+    return new._replace(
+        trace=np.append(old.trace, new.trace), draws=draws[1::2] if len(draws) > keep else draws
+    )
+
+
+def _levelled(chain: _Chain, plan: Plan) -> bool:
+    return chain.ready and plan.has_levelled(chain.trace)
+
+
+def _stacked(chains: list[_Chain]) -> dict[str, np.ndarray]:
+    return stack([stack(chain.draws) for chain in chains])
 
 
 @in_double

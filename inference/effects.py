@@ -56,12 +56,17 @@ class Margins(NamedTuple):
         return self._replace(effects=effects, doubts=doubts)
 
 
-def estimate_margins(shards: Shards, family: Family, shape: tuple[int, int]) -> Margins:
-    """Alternate between rows and columns. The biases' shrinkage is learnt by empirical Bayes."""
+def neutral_margins(family: Family, shape: tuple[int, int]) -> Margins:
+    """Effects that change nothing."""
     neutral: list[Any] = [np.full(size, family.neutral_effect) for size in shape]
     shrinkage = np.full(2, 5.0 if _is_shrunken(family) else 0.0)
     doubts = Effects._make(map(np.zeros, shape))
-    return _alternate(shards, family, Margins(Effects(*neutral), doubts, shrinkage, 1.0), None)
+    return Margins(Effects(*neutral), doubts, shrinkage, 1.0)
+
+
+def estimate_margins(shards: Shards, family: Family, shape: tuple[int, int]) -> Margins:
+    """Alternate between rows and columns. The biases' shrinkage is learnt by empirical Bayes."""
+    return _alternate(shards, family, neutral_margins(family, shape), None)
 
 
 def extend_margins(

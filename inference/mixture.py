@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
+from numpyro import handlers
+from scipy.special import softmax
 
 from coclust_ppl.inference.dirichlet import Memberships
 from coclust_ppl.inference.effects import Margins
@@ -25,7 +27,7 @@ PICKS = 512
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Memberships and blocks, stacked along a first axis of parts: one for each restart.
+    """Memberships and blocks, stacked along a first axis of parts: one for each restart or draw.
 
     Cluster numbers need not agree between parts. ``shown`` lists the parts that do agree, and
     are averaged to give the clustering.
@@ -116,6 +118,27 @@ class Mixture:
 
         return in_chunks(of_chunk, CHUNK // 8, rows, cols)
 
+    def memberships(self, axis: int) -> Float[np.ndarray, "parts size clusters"]:
+        """Each part's memberships of the rows (0) or the columns (1)."""
+        return self.weights[axis][:, :-1]
+
+    @in_double
+    def sample(self, n_draws: int, seed: int) -> dict[str, np.ndarray]:
+        """Draws of the NumPyro model's sites from the parts that are shown."""
+        rng, draws = np.random.default_rng(seed), []
+        for part in np.resize(self.shown, n_draws):
+            draw = _block_sites(self.parts[part], rng.integers(2**31))
+            for name, axis in (("row", self.rows), ("col", self.cols)):
+                gamma = np.asarray(axis.concentration[part] + axis.counts[part])
+                # Boosted and in logs, because a Gamma draw with a tiny shape underflows.
+                logs = np.log(rng.gamma(gamma + 1)) - rng.exponential(size=gamma.shape) / gamma
+                draw |= {
+                    f"{name}_weights": softmax(logs, 1),
+                    f"{name}_concentration": axis.concentration[part],
+                }
+            draws.append(draw)
+        return stack(draws)
+
     def grown(self, added: tuple[int, int]) -> "Mixture":
         """With more rows and columns, which have no entries yet."""
         rows, cols = (
@@ -176,7 +199,7 @@ def _log_prob(
         levels = jnp.arange(family.n_levels, dtype=float)
         table = jnp.exp(family.log_predictive(stats[:, :, None], levels, 0.0))[..., x.astype(int)]
         return jnp.log(jnp.einsum("ek,kle,el->e", row_weights, table, col_weights))
-    log_density = family.widened(doubt).log_predictive(stats[:, :, None], x, effect)
+    log_density = family.for_prediction(doubt).log_predictive(stats[:, :, None], x, effect)
     return logsumexp(log_density, (0, 1), b=row_weights.T[:, None] * col_weights.T)
 
 
@@ -189,5 +212,11 @@ def _predictive_args(
 ) -> list[Float[Array, "cells picks"]]:
     stats = blocks.stats.reshape(-1, blocks.stats.shape[-1])[picks]
     return jnp.broadcast_arrays(
-        *blocks.family.widened(doubt[:, None]).predictive_args(stats, effect[:, None])
+        *blocks.family.for_prediction(doubt[:, None]).predictive_args(stats, effect[:, None])
     )
+
+
+@jax.jit
+def _block_sites(blocks: Blocks, seed: Int[Array, ""]) -> dict[str, Array]:
+    params = handlers.seed(blocks.family.parameters, jax.random.key(seed))(blocks.stats)
+    return params | blocks.family.readable(params) | blocks.family.shared()

@@ -30,6 +30,17 @@ class Posterior(Protocol):
     @property
     def clustering(self) -> Clustering: ...
 
+    @property
+    def margins(self) -> Any: ...
+
+    def sample(self, n_draws: int, seed: int) -> dict[str, np.ndarray]:
+        """At most ``n_draws`` draws of the model's sites, numbered as in the clustering."""
+        ...
+
+    def memberships(self, axis: int) -> Float[np.ndarray, "parts size clusters"]:
+        """The memberships of the rows (0) or columns (1) in each draw or restart, chain by chain."""
+        ...
+
     def mean(self, rows: Positions, cols: Positions) -> Float[np.ndarray, " cells"]:
         """The predictive mean."""
         ...

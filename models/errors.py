@@ -36,3 +36,10 @@ def check_choice(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r}.")
     return value
+
+
+def check_seed(seed: Any) -> int:
+    """The seed, if both NumPy and JAX can take it."""
+    if check_count("seed", seed, least=0) >= 2**63:
+        raise InputError(f"seed must be below 2**63; got {seed}.")
+    return int(seed)

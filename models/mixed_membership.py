@@ -36,6 +36,8 @@ def bcc(
         numpyro.plate("col_cluster", n_col_clusters, dim=-1),
     ):
         blocks = family.parameters(jnp.zeros(family.n_statistics))
+        for name, value in family.readable(blocks).items():
+            numpyro.deterministic(name, value)
 
     with numpyro.plate("entry", len(entries)):
         i = numpyro.sample(

@@ -10,6 +10,7 @@ from scipy.special import digamma, entr, softmax
 
 import coclust_ppl as cc
 from coclust_ppl.inference import cavi, driver
+from coclust_ppl.inference.plan import Plan
 from coclust_ppl.inference.starts import RandomStart
 
 MODELS = {name: cc.BCC(2, 3, family) for name, family in FAMILIES.items()} | {
@@ -82,9 +83,7 @@ def test_bound_equals_numpyro_and_never_falls(name, tied, double):
     x, kernel = small_matrix(name), cavi.CoordinateAscent(tied, start=RandomStart())
     check_bound(MODELS[name], x, kernel)
 
-    run = driver.run(
-        kernel, problem_for(x, MODELS[name]._family), driver.Plan(80, 0.0), seed=1, chains=3
-    )
+    run = driver.run(kernel, problem_for(x, MODELS[name]._family), Plan(80, 0.0), seed=1, chains=3)
     assert np.diff(run.objective, axis=0).min() > -1e-8
     assert (run.objective[-1] > run.objective[0] + 1).all()
 

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from coclust_ppl.inference.driver import Info, Plan, run
+from coclust_ppl.inference.driver import Info, run
+from coclust_ppl.inference.plan import Plan
 
 
 class State(NamedTuple):

@@ -86,6 +86,10 @@ class Family(ABC):
         """The blocks' parameters as users read them."""
         return {"mean": self.mean(stats, self.neutral_effect)}
 
+    def readable(self, params: Params) -> Params:
+        """What ``summary`` shows that is not itself a site, for one draw of the parameters."""
+        return {"mean": self.distribution(params, self.neutral_effect).mean}
+
     def contrast(self, key: Array, stats: Float[Array, " stats"]) -> Float[Array, " stats"]:
         """Weights that turn statistics into a centred score, for the spectral start."""
         return jax.grad(lambda s: self.mean(s, self.neutral_effect))(stats)
@@ -139,8 +143,8 @@ class Family(ABC):
         """An entry's effect, from its row's and its column's."""
         return row * col if self.effects == "scale" else row + col
 
-    def widened(self, doubt: Float[Array, "..."]) -> Self:
-        """A copy whose predictions allow for this much variance in the effect."""
+    def for_prediction(self, doubt: Float[Array, "..."]) -> Self:
+        """A copy whose densities integrate to one, and allow for this variance in the effect."""
         return self
 
     # Parameters that all blocks share. They live in the family's own fields.
@@ -155,6 +159,10 @@ class Family(ABC):
 
     def refit(self, stats: Stats, held: tuple[str, ...] = ()) -> Self:
         """A copy whose shared parameters, but for those ``held``, raise ``log_evidence(stats)``."""
+        return self
+
+    def resample(self, key: Array, stats: Stats) -> Self:
+        """A Markov step on the shared parameters that leaves ``exp(log_evidence)`` invariant."""
         return self
 
     def log_evidence(self, stats: Stats) -> Float[Array, ""]:

@@ -75,6 +75,9 @@ class Levelled(Family):
     def mean(self, stats: Stats, effect: Effect) -> Float[Array, "*blocks"]:
         return self.probabilities(stats) @ jnp.asarray(self.levels)
 
+    def readable(self, params: Params) -> Params:
+        return {"mean": jnp.exp(self.natural(params)) @ jnp.asarray(self.levels)}
+
 
 @dataclass(frozen=True)
 class Categorical(Levelled):

@@ -136,7 +136,7 @@ class Gaussian(Family):
         return jnp.stack([constant, precision * mean, -0.5 * precision], -1)
 
     def distribution(self, params: Params, effect: Effect) -> dist.Distribution:
-        sd = self.scale * jnp.sqrt(self.noise / params["relative_precision"])
+        sd = self._width(self.noise / params["relative_precision"])
         return RoundedNormal(self._in_units(params["standard_mean"], effect), sd, self.resolution)
 
     def mean(self, stats: Stats, effect: Effect) -> Float[Array, "*blocks"]:
@@ -155,7 +155,7 @@ class Gaussian(Family):
 
     def predictive_args(self, stats: Stats, effect: Effect) -> tuple[Float[Array, "..."], ...]:
         p = self.posterior(stats)
-        width = self.scale * jnp.sqrt(p.rate / p.shape * (1 + 1 / p.weight))
+        width = self._width(p.rate / p.shape * (1 + 1 / p.weight))
         return 2 * p.shape, self._in_units(p.centre, effect), width
 
     def predictive_law(self, *args: Float[np.ndarray, "..."]) -> Any:
@@ -165,6 +165,16 @@ class Gaussian(Family):
     def summary(self, stats: Stats) -> Params:
         p = self.posterior(stats)
         return super().summary(stats) | {"sd": self.scale * jnp.sqrt(p.rate / p.shape)}
+
+    def readable(self, params: Params) -> Params:
+        law = self.distribution(params, 0.0)
+        return {"mean": law.mean, "sd": jnp.sqrt(law.variance)}
+
+    def for_prediction(self, doubt: Float[Array, "..."]) -> Self:
+        return self._with(resolution=0.0)
+
+    def _width(self, standard_variance: Float[Array, "..."]) -> Float[Array, "..."]:
+        return self.scale * jnp.sqrt(standard_variance)
 
     def _in_units(self, standard: Float[Array, "..."], effect: Effect) -> Float[Array, "..."]:
         return self.loc + self.scale * standard

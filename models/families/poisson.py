@@ -112,6 +112,9 @@ class Poisson(Family):
         shape, rate = self._posterior(stats)
         return super().summary(stats) | {"rate": shape / rate}
 
+    def readable(self, params: Params) -> Params:
+        return {"mean": self.shift + params["rate"]}
+
     def _posterior(self, stats: Stats) -> tuple[Float[Array, "*blocks"], Float[Array, "*blocks"]]:
         return self.alpha + stats[..., 1], self.beta + stats[..., 0]
 

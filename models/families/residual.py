@@ -16,7 +16,7 @@ from coclust_ppl.models.families.gaussian import Gaussian, NormalGamma
 # coefficient ~ Normal(1, 1), and noise ~ InverseGamma(shape, rate) in the data's variance.
 COEFFICIENT_MEAN, COEFFICIENT_SD = 1.0, 1.0
 NOISE_SHAPE, NOISE_RATE = 1.5, 0.15
-REFIT_STEPS = 3
+REFIT_STEPS, METROPOLIS_STEPS = 3, 4
 
 
 @dataclass(frozen=True)
@@ -49,16 +49,11 @@ class Residual(Gaussian):
     def natural(self, params: Params) -> Stats:
         return super().natural(params) @ self._to_residuals().T
 
-    def widened(self, doubt: Float[Array, "..."]) -> Self:
-        return self._with(doubt=doubt)
+    def for_prediction(self, doubt: Float[Array, "..."]) -> Self:
+        return super().for_prediction(doubt)._with(doubt=doubt)
 
-    def predictive_args(self, stats: Stats, effect: Effect) -> tuple[Float[Array, "..."], ...]:
-        freedom, centre, width = super().predictive_args(stats, effect)
-        return (
-            freedom,
-            centre,
-            jnp.sqrt(width**2 + (self.scale * self.coefficient) ** 2 * self.doubt),
-        )
+    def readable(self, params: Params) -> Params:
+        return Gaussian.readable(self._with(doubt=0.0), params)
 
     def shared(self) -> Params:
         return {"coefficient": self.coefficient, "noise": self.noise}
@@ -86,6 +81,27 @@ class Residual(Gaussian):
             return family if "noise" in held else family._with(noise=family._better_noise(stats))
 
         return jax.lax.fori_loop(0, REFIT_STEPS, step, self)
+
+    def resample(self, key: Array, stats: Stats) -> Self:
+        """Metropolis steps on b and the log of the noise in turn, at about their posterior scale."""
+        normal = jax.random.normal(key, (METROPOLIS_STEPS, 3))
+        scale = 4 * jnp.exp(normal[:, 0]) / jnp.sqrt(16 + stats[..., 0].sum())
+        moves = (scale * normal[:, 1])[:, None] * jnp.eye(2)[jnp.arange(METROPOLIS_STEPS) % 2]
+        thresholds = jax.scipy.special.log_ndtr(normal[:, 2])
+
+        def at(point: Float[Array, " 2"]) -> Self:
+            return self._with(coefficient=point[0], noise=jnp.exp(point[1]))
+
+        def step(i: Array, point: Float[Array, " 2"]) -> Float[Array, " 2"]:
+            pair = jnp.stack([point, point + moves[i]])
+            target = jax.vmap(lambda p: at(p).log_evidence(stats) + p[1])(pair)
+            return jnp.where(thresholds[i] < target[1] - target[0], pair[1], point)
+
+        first = jnp.stack([self.coefficient, jnp.log(self.noise)])
+        return at(jax.lax.fori_loop(0, METROPOLIS_STEPS, step, first))
+
+    def _width(self, standard_variance: Float[Array, "..."]) -> Float[Array, "..."]:
+        return super()._width(standard_variance + self.coefficient**2 * self.doubt)
 
     def _best_coefficient(self, stats: Stats) -> Float[Array, ""]:
         """Regress on the effect within blocks, weighting each by its precision.

@@ -1,0 +1,138 @@
+"""From a request for ``"mcmc"`` or ``"svi"`` to a run on any model's NumPyro function."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from coclust_ppl._history import History
+from coclust_ppl._limits import memory_limit
+from coclust_ppl._request import Request
+from coclust_ppl._samples import Samples
+from coclust_ppl._sampling import doubling, sample
+from coclust_ppl._target import Target
+from coclust_ppl.inference.draws import Draws
+from coclust_ppl.inference.driver import best_of
+from coclust_ppl.inference.generic import Data, Mcmc, Svi, cost_of
+from coclust_ppl.inference.plan import FIRST_JUDGEMENT, Plan
+from coclust_ppl.inference.posterior import stack
+from coclust_ppl.inference.precision import in_double
+from coclust_ppl.inference.problem import as_arrays
+from coclust_ppl.models.errors import InputError, check_count, check_positive
+
+# For estimates only: gradients in a NUTS step, and steps that SVI usually takes.
+LEAPFROGS, SVI_STEPS = 64, 2000
+DRAWS_PER_RESTART = 256
+
+
+class Unsuitable(InputError):
+    """The method cannot take this model, or this much data."""
+
+
+@dataclass(frozen=True)
+class McmcOptions:
+    warmup: Any = None
+    target_accept: float = 0.9
+    max_hours: float = 0.5
+
+
+@dataclass(frozen=True)
+class SviOptions:
+    learning_rate: float = 0.1
+    tolerance: float = 1e-5
+    max_hours: float = 0.5
+
+
+@in_double
+def mcmc(target: Target, request: Request) -> tuple[Draws, History, Samples]:
+    """NUTS, inside discrete Gibbs updates if rows or columns have labels."""
+    options, cost = request.settings(McmcOptions), cost_of(target.probed)
+    if check_positive("target_accept", options.target_accept) >= 1:
+        raise InputError(f"target_accept must be below 1; got {options.target_accept}.")
+    warmup = min(request.steps or 500, 500) if options.warmup is None else options.warmup
+    warmup, per_step = check_count("warmup", warmup, least=0), LEAPFROGS + cost.n_labels
+    _require_affordable(
+        target, request, per_step * (warmup + (request.steps or FIRST_JUDGEMENT)), options.max_hours
+    )
+
+    program, kept = target.declaration.program, tuple(target.sites.dims)
+    kernel = Mcmc(program, kept, warmup, cost.n_labels > 0, options.target_accept)
+    plan = Plan(doubling(60 / (per_step * cost.seconds), 4096), warmup=warmup)
+    with _starting():
+        samples, _, history = sample(
+            target, request, kernel, _data(target), plan, vars(options), {}
+        )
+    return samples.draws, history, samples
+
+
+@in_double
+def svi(target: Target, request: Request) -> tuple[Draws, History, None]:
+    """Restarts of SVI. The one with the highest recent bound gives the clustering."""
+    options = request.settings(SviOptions)
+    rate, tolerance = (
+        check_positive(name, getattr(options, name)) for name in ("learning_rate", "tolerance")
+    )
+    if cost_of(target.probed).n_labels:
+        raise Unsuitable(
+            "SVI cannot sum out one label per row or column, because their plates cross. "
+            "Use method='mcmc'."
+        )
+    _require_affordable(target, request, request.steps or SVI_STEPS, options.max_hours)
+
+    summed = tuple(name for name, site in target.probed.items() if site.options)
+    kernel, data = (
+        Svi(target.declaration.program, tuple(target.sites.dims), summed, rate),
+        _data(target),
+    )
+    plan = Plan(5 * SVI_STEPS, tolerance * target.dataset.n_observed, window=200, noisy=True)
+    with _starting():
+        run, history = request.run(kernel, data, plan, vars(options))
+    kernel.prepare(data)
+    keys = jax.random.split(jax.random.key(request.seed), request.chains)
+    each = stack(
+        [
+            kernel.sample(key, state, data, DRAWS_PER_RESTART)
+            for key, state in zip(keys, run.states, strict=True)
+        ]
+    )
+    values = {name: x.reshape(-1, *x.shape[2:]) for name, x in each.items()}
+    shown = best_of(history.final) * DRAWS_PER_RESTART + np.arange(DRAWS_PER_RESTART)
+    return target.draws(values, shown), history, None
+
+
+def _data(target: Target) -> Data:
+    return jax.device_put(target.entries()), as_arrays(target.dataset.family)
+
+
+@contextmanager
+def _starting() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if "valid initial parameters" not in str(error):
+            raise
+        raise InputError(
+            "The model gives these data no probability at any starting point. Check that every "
+            "value is in the support of its 'value' site."
+        ) from error
+
+
+def _require_affordable(target: Target, request: Request, gradients: int, max_hours: float) -> None:
+    """Refuse a run that would take too long or too much memory, and say what size would do."""
+    cost, n_entries = cost_of(target.probed), target.dataset.n_observed
+    at_once = min(request.chains, os.cpu_count() or 1)
+    hours = gradients * cost.seconds * request.chains / at_once / 3600
+    n_bytes = cost.bytes * at_once
+    allowed = max_hours if max_hours == np.inf else check_positive("max_hours", max_hours)
+    excess = max(hours / allowed, n_bytes / memory_limit())
+    if excess > 1:
+        would_do = max(int(float(f"{0.8 * n_entries / excess:.1g}")), 1)
+        raise Unsuitable(
+            f"method={request.method!r} on {n_entries:,} entries would take about {hours:,.2g} "
+            f"hours and {n_bytes / 1e9:,.2g} GB. About {would_do:,} entries would do, or fewer "
+            "clusters. Otherwise use a hand-derived method, or raise max_hours=."
+        )

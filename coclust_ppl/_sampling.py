@@ -1,0 +1,61 @@
+"""Running any sampler: keeping, aligning and judging its draws."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from coclust_ppl._diagnosis import has_mixed, mixing_table
+from coclust_ppl._history import History
+from coclust_ppl._request import Request
+from coclust_ppl._samples import Samples
+from coclust_ppl._target import Target
+from coclust_ppl.inference.alignment import Values, align
+from coclust_ppl.inference.driver import Sampler
+from coclust_ppl.inference.plan import Plan
+
+# A chain keeps about this many numbers, in 128 to 2048 draws.
+NUMBERS_KEPT = 4e6
+STATS = ("log_joint", "diverging")
+
+
+def sample(
+    target: Target,
+    request: Request,
+    sampler: Sampler,
+    data: Any,
+    plan: Plan,
+    options: dict[str, Any],
+    extra_dims: dict[str, tuple[str, ...]],
+) -> tuple[Samples, Values, History]:
+    """Run until the diagnostics pass, or for the steps asked.
+
+    Also returns, aligned with the draws, the sampler's own arrays that ``extra_dims`` names.
+    """
+    sites = target.sites._replace(dims=target.sites.dims | extra_dims)
+
+    def assemble(stacked: Values) -> tuple[Samples, Values]:
+        stats = {name: stacked[name] for name in STATS if name in stacked}
+        flat = {name: stacked[name].reshape(-1, *stacked[name].shape[2:]) for name in sites.dims}
+        aligned = align(flat, sites, int(stats["log_joint"].argmax()))
+        extras = {name: aligned.pop(name) for name in extra_dims}
+        return Samples.of(target.dataset, target.draws(aligned), request.chains, stats), extras
+
+    def judge(stacked: Values) -> bool:
+        with request.clock.paused():
+            return has_mixed(mixing_table(assemble(stacked)[0]))
+
+    keep = 2 ** int(np.clip(math.log2(NUMBERS_KEPT / target.size), 7, 11))
+    plan = dataclasses.replace(plan, window=32, keep=keep, judge=judge)
+    run, history = request.run(sampler, data, plan, options)
+    assert run.draws is not None
+    with request.clock.paused():
+        samples, extras = assemble(run.draws)
+        converged = np.full(request.chains, has_mixed(mixing_table(samples)))
+    return samples, extras, dataclasses.replace(history, converged=converged)
+
+
+def doubling(affordable: float, most: int) -> int:
+    """The most steps for a run that stops by itself: a power of two from 256 to ``most``."""
+    return min(2 ** max(int(math.log2(max(affordable, 1))), 8), most)

@@ -1,0 +1,123 @@
+"""A model's NumPyro function joined to data: what generic inference and diagnostics work from."""
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from coclust_ppl._dataset import Dataset
+from coclust_ppl._parts import LocalParts
+from coclust_ppl.inference.alignment import AXES, Sites, Values
+from coclust_ppl.inference.draws import Draws
+from coclust_ppl.inference.effects import Margins, estimate_margins, neutral_margins
+from coclust_ppl.inference.precision import in_double
+from coclust_ppl.inference.program import Program, Site, probe
+from coclust_ppl.models import Entries
+from coclust_ppl.models.errors import InputError
+
+
+class Declaration(NamedTuple):
+    """All that a model says about itself to get generic inference and diagnostics.
+
+    ``memberships`` names the rows' and the columns' site. ``dims`` names the axes of any site
+    that its plates do not name.
+    """
+
+    program: Program
+    memberships: tuple[str | None, str | None]
+    dims: dict[str, tuple[str, ...]]
+
+
+@dataclass(frozen=True)
+class Target:
+    """A declared model and its data. ``known_margins`` saves estimating them again."""
+
+    declaration: Declaration
+    dataset: Dataset
+    known_margins: Margins | None = None
+
+    @functools.cached_property
+    @in_double
+    def margins(self) -> Margins:
+        data = self.dataset
+        if self.known_margins is not None or data.family.effects is None:
+            return self.known_margins or neutral_margins(data.family, data.shape)
+        shards = data.shards(LocalParts(data.held("This method"), None), list_zeros=False)
+        return estimate_margins(shards, data.family, data.shape)
+
+    @functools.cached_property
+    @in_double
+    def probed(self) -> dict[str, Site]:
+        """The function's sites, at this size of data."""
+        data, program = self.dataset, self.declaration.program
+        positions: Any = jax.ShapeDtypeStruct((data.n_observed,), np.int32)
+        effects = neutral_margins(data.family, data.shape).effects
+        entries = Entries(positions, positions, None, data.shape, *effects)
+        try:
+            sites = probe(program, entries, data.family)
+        except (AttributeError, TypeError) as error:
+            raise InputError(
+                f"The model failed when run with entries.values=None, as it is to predict: {error}"
+            ) from error
+        value = sites.get("value")
+        if value is None or value.plates != ("entry",) or value.shape != (data.n_observed,):
+            raise InputError(
+                "The model must observe numpyro.sample('value', ..., obs=entries.values) inside "
+                "numpyro.plate('entry', len(entries)), and no other plate."
+            )
+        return sites
+
+    @functools.cached_property
+    def sites(self) -> Sites:
+        """The sites that draws keep, which is all but the observed and per-entry ones."""
+        n_entries, memberships = self.dataset.n_observed, self.declaration.memberships
+        kept = {name: s for name, s in self.probed.items() if not (s.observed or s.per_entry)}
+        dims = {
+            name: tuple(plate or f"{name}_dim_{i}" for i, plate in enumerate(site.plates))
+            for name, site in kept.items()
+            if site.sampled or site.shape[-1:] != (n_entries,) or any(site.plates)
+        }
+        dims |= {name: axes for name, axes in self.declaration.dims.items() if name in dims}
+        n_clusters = [1, 1]
+        for axis, name in enumerate(memberships):
+            if name is None:
+                continue
+            site, size = kept.get(name), self.dataset.shape[axis]
+            if site is None or site.shape[:1] != (size,) or len(site.shape) != 2 - site.discrete:
+                raise InputError(
+                    f"{AXES[axis]}_clusters={name!r} must name a site with {size} labels, or {size} "
+                    f"vectors of weights. The model's sites are {', '.join(kept)}."
+                )
+            n_clusters[axis] = site.options or site.shape[1]
+            dims[name] = (AXES[axis], f"{AXES[axis]}_cluster")[: len(site.shape)]
+        sizes = dict(zip(("row_cluster", "col_cluster"), n_clusters, strict=True))
+        for name, axes in dims.items():
+            shape = kept[name].shape
+            if len(axes) != len(shape) or any(
+                n != sizes[dim] > 1 for dim, n in zip(axes, shape, strict=True) if dim in sizes
+            ):
+                raise InputError(
+                    f"Site {name!r} has shape {shape}, which does not fit its dims {axes}."
+                )
+        return Sites(memberships, (n_clusters[0], n_clusters[1]), dims)
+
+    @property
+    def size(self) -> int:
+        """How many numbers one draw holds."""
+        return max(sum(math.prod(self.probed[name].shape) for name in self.sites.dims), 1)
+
+    def entries(self) -> Entries:
+        """Every observed cell, in NumPy arrays."""
+        arrays: Any = self.dataset.cells("This method")
+        values = arrays[2].astype(int) if self.probed["value"].discrete else arrays[2]
+        return Entries(arrays[0], arrays[1], values, self.dataset.shape, *self.margins.effects)
+
+    def draws(self, values: Values, shown: np.ndarray | None = None) -> Draws:
+        """The posterior that these values are draws from. By default all of them are aligned."""
+        if shown is None:
+            shown = np.arange(len(next(iter(values.values()))))
+        program, family = self.declaration.program, self.dataset.family
+        return Draws(program, family, self.margins, self.sites, values, shown)

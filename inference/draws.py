@@ -1,0 +1,186 @@
+"""The posterior of any model, as draws of its sites. It predicts by running the NumPyro function."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from jaxtyping import Array, Float, Int
+
+from coclust_ppl.inference.alignment import AXES, Sites, Values
+from coclust_ppl.inference.effects import Margins
+from coclust_ppl.inference.posterior import Clustering, Positions, in_chunks
+from coclust_ppl.inference.precision import in_double
+from coclust_ppl.inference.program import Program, entry_mixture
+from coclust_ppl.models import Entries
+from coclust_ppl.models.errors import InputError
+from coclust_ppl.models.families.base import Family
+
+CELLS, BATCH = 128, 32
+# How many simulated values an interval rests on, at least.
+SIMULATIONS = 4000
+# On the standardised scale; users read "mean" and "sd" instead.
+INTERNAL = ("standard_mean", "relative_precision")
+
+Question = Callable[[Array, Any, Family, Array, Array], Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """Sites with one leading axis of draws. Those in ``shown`` agree on the clusters' numbers."""
+
+    program: Program
+    family: Family
+    margins: Margins
+    sites: Sites
+    values: Values
+    shown: Int[np.ndarray, " shown"]
+
+    @functools.cached_property
+    def clustering(self) -> Clustering:
+        """Posterior means."""
+        means, dims = (
+            {name: x[self.shown].mean(0) for name, x in self.values.items()},
+            self.sites.dims,
+        )
+        grid = [name for name in means if dims[name][:2] == ("row_cluster", "col_cluster")]
+        shared = [name for name in means if name not in grid and not {*AXES} & {*dims[name]}]
+        return Clustering(
+            self.memberships(0)[self.shown].mean(0),
+            self.memberships(1)[self.shown].mean(0),
+            {name: means[name] for name in grid if name not in INTERNAL},
+            {name: np.asarray(means[name]) for name in shared},
+        )
+
+    def memberships(self, axis: int) -> Float[np.ndarray, "draws size clusters"]:
+        """Each draw's memberships of the rows (0) or the columns (1)."""
+        return self.sites.shares(self.values, axis, len(self.margins.effects[axis]))
+
+    def sample(self, n_draws: int, seed: int) -> Values:
+        """The first of the draws that are shown."""
+        return {name: x[self.shown[:n_draws]] for name, x in self.values.items()}
+
+    def mean(self, rows: Positions, cols: Positions) -> Float[np.ndarray, " cells"]:
+        """The predictive mean."""
+        return in_chunks(lambda *cells: self.means(*cells).mean(1), CELLS, rows, cols)
+
+    def log_prob(
+        self, rows: Positions, cols: Positions, x: Float[np.ndarray, " cells"]
+    ) -> Float[np.ndarray, " cells"]:
+        """The log predictive density of encoded values."""
+
+        def of_chunk(*cells: np.ndarray) -> Float[np.ndarray, " cells"]:
+            by_draw = self.log_probs(*cells)
+            return np.logaddexp.reduce(by_draw, 1) - np.log(by_draw.shape[1])
+
+        return in_chunks(of_chunk, CELLS, rows, cols, x)
+
+    def quantiles(
+        self, rows: Positions, cols: Positions, probabilities: Sequence[float]
+    ) -> Float[np.ndarray, "cells probabilities"]:
+        """Predictive quantiles of encoded values, by simulation."""
+
+        def of_chunk(rows: Positions, cols: Positions) -> Float[np.ndarray, "cells probabilities"]:
+            repeats = range(-(-SIMULATIONS // self._count))
+            x = np.hstack([self.simulate(rows, cols, seed) for seed in repeats])
+            return np.quantile(x, probabilities, axis=1, method="inverted_cdf").T
+
+        return in_chunks(of_chunk, CELLS, rows, cols)
+
+    def means(self, rows: Positions, cols: Positions) -> Float[np.ndarray, "cells draws"]:
+        """The mean of each cell given each draw."""
+        means = self._ask(_mean, rows, cols, np.zeros(len(rows)), 0)
+        if np.isnan(means).any():
+            raise InputError(
+                "The model's 'value' site has no mean. If it is a Categorical, give the model "
+                "family='categorical'."
+            )
+        return means if self.family.n_levels else self.family.decode(means)
+
+    def log_probs(
+        self, rows: Positions, cols: Positions, x: Float[np.ndarray, " cells"]
+    ) -> Float[np.ndarray, "cells draws"]:
+        """The log density of each encoded value given each draw."""
+        return self._ask(_log_prob, rows, cols, x, 0)
+
+    def simulate(
+        self, rows: Positions, cols: Positions, seed: int
+    ) -> Float[np.ndarray, "cells draws"]:
+        """One encoded value for each cell and draw."""
+        return self._ask(_simulate, rows, cols, np.zeros(len(rows)), seed).astype(float)
+
+    @property
+    def _count(self) -> int:
+        return len(next(iter(self.values.values())))
+
+    @in_double
+    def _ask(
+        self, question: Question, rows: Positions, cols: Positions, x: np.ndarray, seed: int
+    ) -> np.ndarray:
+        unseen = int((rows < 0).any()), int((cols < 0).any())
+        margins = self.margins.grown(unseen, self.family.neutral_effect)
+        shape = len(margins.effects.row), len(margins.effects.col)
+        rng = np.random.default_rng(seed)
+
+        def of_chunk(rows: Any, cols: Any, x: np.ndarray) -> np.ndarray:
+            entries = Entries(rows, cols, None, shape, *margins.effects)
+            family = self.family.for_prediction(margins.doubts.row[rows] + margins.doubts.col[cols])
+
+            def of_batch(batch: Int[np.ndarray, " batch"]) -> Any:
+                draws = {name: value[batch] for name, value in self.values.items()}
+                seeds = rng.integers(2**32, size=(BATCH, 2), dtype=np.uint32)
+                return _over_draws(question, self.program, entries, family, draws, seeds, x)
+
+            return in_chunks(of_batch, BATCH, np.arange(self._count)).T
+
+        return in_chunks(of_chunk, CELLS, rows.astype(int), cols.astype(int), x)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _over_draws(
+    question: Question,
+    program: Program,
+    entries: Entries,
+    family: Family,
+    draws: dict[str, Array],
+    seeds: Int[Array, "batch 2"],
+    x: Float[Array, " cells"],
+) -> Float[Array, "batch cells"]:
+    def of_draw(draw: dict[str, Array], seed: Int[Array, " 2"]) -> Float[Array, " cells"]:
+        key = jax.random.wrap_key_data(seed)
+        log_weights, law = entry_mixture(program, entries, family, draw, key)
+        return question(log_weights, law, family, x, jax.random.fold_in(key, 7))
+
+    return jax.vmap(of_draw)(draws, seeds)
+
+
+def _flat(x: Float[Array, "... cells"]) -> Float[Array, "components cells"]:
+    return x.reshape(-1, x.shape[-1])
+
+
+def _log_prob(log_weights: Array, law: Any, family: Family, x: Array, key: Array) -> Array:
+    return logsumexp(
+        _flat(log_weights + law.log_prob(x.astype(int) if law.support.is_discrete else x)), 0
+    )
+
+
+def _mean(log_weights: Array, law: Any, family: Family, x: Array, key: Array) -> Array:
+    if family.n_levels:
+        codes = jnp.arange(family.n_levels).reshape(-1, *[1] * log_weights.ndim)
+        mean = jnp.tensordot(
+            family.decode(np.arange(family.n_levels)), jnp.exp(law.log_prob(codes)), 1
+        )  # type: ignore[arg-type]
+    else:
+        mean = law.mean
+    return _flat(jnp.exp(log_weights) * mean).sum(0)
+
+
+def _simulate(log_weights: Array, law: Any, family: Family, x: Array, key: Array) -> Array:
+    keys = jax.random.split(key)
+    chosen = jax.random.categorical(keys[0], _flat(log_weights), 0)
+    values = _flat(jnp.broadcast_to(law.sample(keys[1]), log_weights.shape))
+    return values[chosen, jnp.arange(len(chosen))]

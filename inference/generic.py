@@ -1,0 +1,171 @@
+"""NumPyro's own samplers and SVI, as kernels for the driver. They know only the model function."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpyro import handlers, infer
+from numpyro.infer.autoguide import AutoNormal
+
+from coclust_ppl.inference.driver import Info
+from coclust_ppl.inference.program import Program, Site
+from coclust_ppl.models import Entries
+from coclust_ppl.models.families.base import Family, Params
+
+Data = tuple[Entries, Family]
+
+# NumPyro's objects change as they initialise, so one is kept for each kernel and shape of data.
+_PREPARED: dict[Any, Any] = {}
+_LOCK = threading.RLock()
+
+
+class State(NamedTuple):
+    """NumPyro's state, and the last finite objective."""
+
+    inner: Any
+    objective: Float[Array, ""]
+    temperature: Float[Array, ""]
+
+
+class Cost(NamedTuple):
+    """Rough needs of one evaluation of the gradient. The part for the entries grows with them."""
+
+    seconds: float
+    entry_seconds: float
+    bytes: float
+    n_labels: int
+
+
+def cost_of(sites: dict[str, Site]) -> Cost:
+    """From the sizes of the sites, at rates typical of one processor core."""
+    latent = [site for site in sites.values() if site.sampled and not site.observed]
+    cells = sites["value"].shape[0] * math.prod(
+        s.options for s in latent if s.per_entry and s.options
+    )
+    free = sum(math.prod(site.shape) for site in latent if not site.discrete)
+    labels = sum(math.prod(s.shape) * s.options for s in latent if not s.per_entry)
+    return Cost(3e-5 + 2e-7 * free + 4e-8 * cells, 4e-8 * cells, 80.0 * cells, labels)
+
+
+def _prepared(kernel: Any, data: Data, make: Callable[[], Any]) -> Any:
+    leaves, structure = jax.tree.flatten(data)
+    signature = kernel, structure, tuple((jnp.shape(x), jnp.result_type(x)) for x in leaves)
+    with _LOCK:
+        if signature not in _PREPARED:
+            _PREPARED[signature] = make()
+        return _PREPARED[signature]
+
+
+def _state(inner: Any) -> State:
+    return State(inner, *jax.device_put((np.float64(np.nan), np.float64(1))))
+
+
+def _raw(key: Array) -> Array:
+    """The key as integers, which unlike a typed key can be sent to another process as an array."""
+    return jax.random.key_data(key)
+
+
+@dataclass(frozen=True)
+class Mcmc:
+    """NUTS, with per-entry choices summed out; with ``labels``, inside discrete Gibbs updates."""
+
+    program: Program
+    kept: tuple[str, ...]
+    warmup: int
+    labels: bool
+    target_accept: float
+
+    def prepare(self, data: Data) -> Any:
+        """NumPyro's kernel, initialised."""
+
+        def make() -> Any:
+            kernel = infer.NUTS(self.program, target_accept_prob=self.target_accept)
+            kernel = infer.DiscreteHMCGibbs(kernel, modified=True) if self.labels else kernel
+            kernel.init(jax.random.PRNGKey(0), self.warmup, None, data, {})
+            return kernel
+
+        return _prepared(self, data, make)
+
+    def init(self, key: Array, data: Data) -> State:
+        """Start from NumPyro's random point."""
+        with _LOCK:
+            return _state(self.prepare(data).init(_raw(key), self.warmup, None, data, {}))
+
+    def step(self, key: Array, state: State, data: Data) -> tuple[State, Info]:
+        """One transition. The objective is the log density on NumPyro's unconstrained scale."""
+        inner = self.prepare(data).sample(state.inner, data, {})
+        objective = -self._hmc(inner).potential_energy
+        return state._replace(inner=inner, objective=objective), Info(objective)
+
+    def draw(self, state: State, data: Data) -> Params:
+        """The kept sites, and whether the last trajectory diverged."""
+        sites = self.prepare(data).postprocess_fn(data, {})(state.inner.z)
+        return {name: sites[name] for name in self.kept} | {
+            "diverging": self._hmc(state.inner).diverging
+        }
+
+    def _hmc(self, inner: Any) -> Any:
+        return inner.hmc_state if self.labels else inner
+
+
+@dataclass(frozen=True)
+class Svi:
+    """A mean-field normal guide, fitted by Adam with a falling step, with ``summed`` enumerated."""
+
+    program: Program
+    kept: tuple[str, ...]
+    summed: tuple[str, ...]
+    learning_rate: float
+
+    def prepare(self, data: Data) -> tuple[Any, Params]:
+        """NumPyro's SVI object, initialised, and its first parameters."""
+
+        def make() -> tuple[Any, Params]:
+            import optax
+
+            prior = handlers.block(handlers.seed(self.program, 0), hide=[*self.summed, "value"])
+            optimiser = optax.adam(lambda step: self.learning_rate / (1 + step / 300))
+            loss = infer.TraceEnum_ELBO() if self.summed else infer.Trace_ELBO()
+            svi = infer.SVI(self.program, AutoNormal(prior), optimiser, loss)
+            first = svi.init(jax.random.PRNGKey(0), *data)
+            return svi, svi.optim.get_params(first.optim_state)
+
+        return _prepared(self, data, make)
+
+    def init(self, key: Array, data: Data) -> State:
+        """Centre the guide on a random point."""
+        svi, params = self.prepare(data)
+        rng = np.random.default_rng(np.asarray(_raw(key)))
+        params = {
+            name: jax.device_put(
+                rng.uniform(-1, 1, x.shape) if name.endswith("_loc") else np.asarray(x)
+            )
+            for name, x in params.items()
+        }
+        return _state(infer.svi.SVIState(svi.optim.init(params), None, _raw(key)))
+
+    def step(self, key: Array, state: State, data: Data) -> tuple[State, Info]:
+        """One gradient step. One whose estimate is not finite is skipped."""
+        inner, loss = self.prepare(data)[0].stable_update(state.inner, *data)
+        objective = jnp.where(jnp.isfinite(loss), -loss, state.objective)
+        return state._replace(inner=inner, objective=objective), Info(objective)
+
+    @functools.partial(jax.jit, static_argnums=(0, 4))
+    def sample(self, key: Array, state: State, data: Data, n_draws: int) -> Params:
+        """Draws of the kept sites from the guide."""
+        svi = self.prepare(data)[0]
+        guide = handlers.substitute(svi.guide, svi.get_params(state.inner))
+
+        def one(key: Array) -> Params:
+            model = handlers.substitute(self.program, handlers.seed(guide, key)(*data))
+            trace = handlers.trace(handlers.seed(model, key)).get_trace(*data)
+            return {name: trace[name]["value"] for name in self.kept}
+
+        return jax.lax.map(one, jax.random.split(key, n_draws))

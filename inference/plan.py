@@ -1,0 +1,76 @@
+"""How long the driver runs, at what temperatures, and when it may stop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+# A sampler's chains are first judged after this many steps, and then at each doubling.
+FIRST_JUDGEMENT = 256
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A run's schedule.
+
+    Parameters
+    ----------
+    steps : int
+        The most steps at temperature 1.
+    tolerance : float
+        An optimiser has converged once its objective gains less than this per step.
+    stop_early : bool
+        Whether to stop on convergence.
+    warmup : int
+        Steps before the others, over which the temperature falls geometrically to 1.
+    temperature : float
+        The first temperature.
+    window : int
+        The steps between looks at the chains.
+    noisy : bool
+        The objective is an estimate, so the means of two windows are compared.
+    keep : int
+        For a sampler, the most draws to keep per chain. They are thinned evenly.
+    judge : callable
+        For a sampler, whether these draws, stacked by chain and draw, have converged.
+    """
+
+    steps: int
+    tolerance: float = 0.0
+    stop_early: bool = False
+    warmup: int = 0
+    temperature: float = 1.0
+    window: int = 10
+    noisy: bool = False
+    keep: int = 0
+    judge: Callable[[Any], bool] | None = None
+
+    def temperatures(self, first: int, last: int) -> Float[np.ndarray, " steps"]:
+        """The temperatures of these steps, counted from the start of the warm-up."""
+        remaining = np.maximum(1 - np.arange(first, last) / max(self.warmup, 1), 0)
+        return self.temperature ** (remaining * (self.warmup > 0))
+
+    def next_look(self, done: int, thin: int) -> int:
+        """The step, counted likewise, after which the chains are next looked at."""
+        if done < self.warmup:
+            return min(done + self.window, self.warmup)
+        span = self.window * thin
+        return self.warmup + min(((done - self.warmup) // span + 1) * span, self.steps)
+
+    def is_judgement(self, done: int) -> bool:
+        """Whether a sampler is judged now. Windows that are powers of two reach these steps."""
+        sampled = done - self.warmup
+        return sampled >= FIRST_JUDGEMENT and sampled.bit_count() == 1
+
+    def has_levelled(self, trace: Float[np.ndarray, " steps"]) -> bool:
+        """Whether an optimiser's objective, which includes the warm-up's, has stopped rising."""
+        trace, window = trace[self.warmup :], self.window
+        if self.noisy:
+            if len(trace) < 2 * window:
+                return False
+            gain = trace[-window:].mean() - trace[-2 * window : -window].mean()
+            return bool(gain <= self.tolerance * window)
+        recent = trace[-window:]
+        return len(recent) > 1 and bool(np.ptp(recent) <= self.tolerance * (len(recent) - 1))

@@ -1,0 +1,47 @@
+"""Random draws for whole arrays at once. JAX's own Gamma sampler loops over elements on a CPU."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import erfinv
+from jaxtyping import Array, Bool, Float, Int
+
+
+def open_uniform(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Uniform draws that are never 0 or 1, so that their logs and normal scores are finite."""
+    return jax.random.uniform(key, shape, minval=jnp.finfo(jnp.result_type(float)).eps)
+
+
+def normal_score(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
+    """Standard normal draws from uniform ones. Each call to the generator is slow to compile."""
+    return 2**0.5 * erfinv(2 * uniform - 1)
+
+
+def log_gamma_variates(key: Array, shape: Float[Array, " size"]) -> Float[Array, " size"]:
+    """Logs of Gamma(shape, 1) draws, by Marsaglia and Tsang (2000); tiny shapes do not underflow."""
+    d = shape + 2 / 3
+    Carry = tuple[Int[Array, ""], Float[Array, " size"], Bool[Array, " size"]]
+
+    def propose(carry: Carry) -> Carry:
+        attempt, found, done = carry
+        u = open_uniform(jax.random.fold_in(key, attempt), (3, len(shape)))
+        x = normal_score(u[0])
+        root = 1 + x / jnp.sqrt(9 * d)
+        log_v = 3 * jnp.log(jnp.abs(root))
+        accept = (root > 0) & (jnp.log(u[1]) < x * x / 2 + d * (1 - root**3 + log_v))
+        # A Gamma(shape + 1) draw times U ** (1 / shape) is Gamma(shape).
+        value = jnp.log(d) + log_v + jnp.log(u[2]) / shape
+        return attempt + 1, jnp.where(done, found, value), done | accept
+
+    # A NaN shape never accepts. It is passed on, for the driver to report.
+    first = jnp.zeros((), jnp.int32), shape, jnp.isnan(shape)
+    return jax.lax.while_loop(lambda carry: ~carry[2].all(), propose, first)[1]
+
+
+def categorical(
+    logits: Float[Array, "size options"], uniform: Float[Array, " size"]
+) -> Int[Array, " size"]:
+    """One option for each row of ``logits``, by inverting the cumulative weights."""
+    n_options = logits.shape[1]
+    cumulative = jnp.exp(logits - logits.max(1, keepdims=True)) @ np.tri(n_options).T
+    return (cumulative[:, :-1] < uniform[:, None] * cumulative[:, -1:]).sum(1, dtype=jnp.int32)
