@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import subsets
 from baselines import mse, shrunken_biases
-from harness import show, timed
+from harness import show
 
 import coclust_ppl as cc
 
@@ -17,7 +17,7 @@ MODEL = cc.RBC(15, 20)
 def cross_validate(name, data):
     folds = []
     for train, test in data.folds(10):
-        fit, seconds = timed(MODEL.fit, train, progress=False)
+        fit = MODEL.fit(train, progress=False)
         train, test = train.to_frame(), test.to_frame()
         sample = test.sample(2000, random_state=0).reset_index(drop=True)
         ends = fit.predict_interval(sample["row"], sample["col"])
@@ -25,9 +25,9 @@ def cross_validate(name, data):
             {
                 "mean": mse(train["value"].mean(), test),
                 "shrunken biases": mse(shrunken_biases(train, test), test),
+                "lighter shrinkage": mse(shrunken_biases(train, test, 5, 5), test),
                 "RBC": fit.score(test)["rmse"] ** 2,
                 "90% coverage": sample["value"].between(ends["lower"], ends["upper"]).mean(),
-                "s per fit": seconds,
             }
         )
     means = {key: float(np.mean([fold[key] for fold in folds])) for key in folds[0]}
@@ -43,8 +43,8 @@ def raw_ratings():
         mse(shrunken_biases(train.to_frame(), test.to_frame()), test.to_frame()) ** 0.5
     )
     for method in ("cavi", "cavi-tied"):
-        fit, seconds = timed(MODEL.fit, train, method, progress=False)
-        rows.append({"method": f"RBC {method}", "RMSE": fit.score(test)["rmse"], "s": seconds})
+        fit = MODEL.fit(train, method, progress=False)
+        rows.append({"method": f"RBC {method}", "RMSE": fit.score(test)["rmse"]})
     return rows
 
 

@@ -29,7 +29,7 @@ class Options(StartOptions):
     max_concentration: Any = 0.5
     hold_steps: Any = None
     tolerance: Any = None
-    hold_noise: bool = True
+    hold_noise: Any = None
 
     def resolved(self, tied: bool, from_tables: bool) -> "Options":
         """Checked, with the defaults filled in. docs/bcc.md gives the reasons for them."""
@@ -75,8 +75,19 @@ def ascend(dataset: Dataset, grid: Grid, request: Request) -> tuple[Mixture, His
     n_entries = dataset.n_stored if tied else dataset.n_observed
     grid.require_memory(dataset, 0 if request.parts.cluster else n_entries, kept=4 * request.chains)
 
+    if options.hold_noise not in ((None, True, False) if dataset.family.shared() else (None,)):
+        raise InputError(
+            f"hold_noise is True or False, and only for RBC; got {options.hold_noise!r}."
+        )
     hold = options.hold_steps if learn else (0, 0)
-    held = ("noise",) if options.hold_noise and options.start == "blocks" and not tied else ()
+    held = (
+        ("noise",)
+        if options.hold_noise is not False
+        and dataset.family.shared()
+        and options.start == "blocks"
+        and not tied
+        else ()
+    )
     kernel = CoordinateAscent(tied, learn, hold, options.max_concentration, start, held)
     plan = Plan(
         steps=MOST_STEPS + max(hold),

@@ -85,7 +85,10 @@ def _automatic(profile: Profile) -> Family:
             return Bernoulli(levels=levels)
         # A small table of measurements also has few values, but they neither repeat nor are round.
         round_steps = (levels * 2 == np.rint(levels * 2)).all() and np.ptp(levels) < SHORT_SCALE
-        if 2 < len(levels) <= SHORT_SCALE and (round_steps or profile.n_values >= 10 * len(levels)):
+        # Small counts with a long tail repeat too, but are unevenly spaced.
+        tailed = profile.whole and len(set(np.diff(levels))) > 1
+        repeated = profile.n_values >= 10 * len(levels) and not tailed
+        if 2 < len(levels) <= SHORT_SCALE and (round_steps or repeated):
             return Categorical()
     counts = profile.whole and profile.lowest >= 0 and profile.highest <= LARGEST_COUNT
     return Poisson() if counts else Gaussian()

@@ -13,8 +13,8 @@ from coclust_ppl import _arviz
 from coclust_ppl._diagnosis import LEAST_DRAWS
 from coclust_ppl._fit import Fit
 from coclust_ppl._generic import Unsuitable
+from coclust_ppl._inputs import as_matrix
 from coclust_ppl._lookup import find_entries
-from coclust_ppl._matrix import as_matrix
 from coclust_ppl._model import Model
 from coclust_ppl._parts import as_parts
 from coclust_ppl._samples import by_chain, watched_cells
@@ -136,7 +136,8 @@ def compare(
     if test is not None:
         find_entries(dataset, test)
 
-    fits, notes = {}, []
+    fits: dict[str, Fit] = {}
+    notes: list[str] = []
     with warnings.catch_warnings():
         # The verdict says which runs have not converged, and unseen names were just warned of.
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -184,8 +185,8 @@ def compare(
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
     lines = [
-        f"{name} against {reference}: {row['verdict']}; predictions are {row['distance']:.2g} apart, "
-        f"{row['distance'] / spread:.1%} of the data's spread."
+        f"{name} against {reference}: {row['verdict']}; predictions are "
+        f"{row['distance']:.2g} apart, {row['distance'] / spread:.1%} of the data's spread."
         for name, row in rows.items()
         if name != reference
     ]

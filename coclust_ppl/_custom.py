@@ -77,5 +77,5 @@ class CustomModel(Model):
             raise InputError("The model needs at least one continuous latent site.")
         if unknown := sorted({*(self.dims or {})} - {*target.sites.dims}):
             raise InputError(
-                f"dims names {unknown[0]!r}, but the model's sites are {', '.join(target.sites.dims)}."
+                f"dims names {unknown[0]!r}, but the sites are {', '.join(target.sites.dims)}."
             )

@@ -67,7 +67,9 @@ class Dataset:
     @property
     def n_stored(self) -> int:
         """The number of entries, leaving out absent zeros."""
-        return self.n_observed if self.matrix is None else max(len(self.matrix._values), 1)
+        if self.matrix is None:
+            return self.n_observed
+        return max(int(np.count_nonzero(~np.isnan(self.matrix._values))), 1)
 
     @property
     def levels(self) -> pd.Index:
@@ -94,13 +96,15 @@ class Dataset:
     @in_double
     def _arrange(self, part: Matrix, counts_zeros: bool) -> Layout:
         family, values = self.family, part._recoded(self.categories)._values
+        # A zero outside the support has been refused unless there are none, so any code will do.
+        zero = family.encode(np.zeros(1))[0] if family.in_support(np.zeros(1))[0] else 0.0
         return build_layout(
             self.row_names.get_indexer(part.row_names).astype(np.int32)[part._rows],
             self.col_names.get_indexer(part.col_names).astype(np.int32)[part._cols],
             np.where(np.isnan(values), np.nan, family.encode(values)),
             self.shape,
             family.n_levels,
-            float(family.encode(np.zeros(1))[0]) if part.absent == "zero" else None,
+            float(zero) if part.absent == "zero" else None,
             counts_zeros,
         )
 

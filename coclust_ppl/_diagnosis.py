@@ -89,7 +89,8 @@ def of_chains(samples: Samples) -> Diagnosis:
     else:
         advice.append(
             f"The chains have not mixed: the worst R-hat is {rhat:.2f} (it should be below "
-            f"{MOST_RHAT}) and the least ESS {ess:.0f} ({LEAST_ESS} are needed). Pass a larger steps=."
+            f"{MOST_RHAT}) and the least ESS {ess:.0f} ({LEAST_ESS} are needed). "
+            "Pass a larger steps=."
         )
     if (diverging := np.mean(samples.stats.get("diverging", 0.0))) > 0:
         ok = ok and bool(diverging <= MOST_DIVERGING)

@@ -1,6 +1,7 @@
 """Adding rows and columns to a fit's data."""
 
 import functools
+import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -37,6 +38,17 @@ def extension_of(old: Dataset, parts: Parts) -> Extension:
     row_names, row_at, row_fitted = _append(old.row_names, old.seen[0], new.row_names, "row")
     col_names, col_at, col_fitted = _append(old.col_names, old.seen[1], new.col_names, "column")
     known = new.row_names[row_fitted], new.col_names[col_fitted]
+    if not (old.row_names.isin(new.row_names).any() or old.col_names.isin(new.col_names).any()):
+        warn(
+            f"The new entries share no row or column with the fit: their rows are "
+            f"{_names.show_some(new.row_names)}, and their columns "
+            f"{_names.show_some(new.col_names)}."
+        )
+    if old.absent_zeros and not new.absent_zeros and not any(parts.map(_has_zero)):
+        warn(
+            "The fitted matrix's absent cells are zeros, but the new entries' are missing, and "
+            "none is zero. If they are zeros too, use Matrix.from_sparse(x, absent='zero')."
+        )
     n_known = sum(parts.map(functools.partial(_count_within, *known)))
     if n_known == new.n_observed:
         raise InputError(
@@ -66,7 +78,7 @@ def extension_of(old: Dataset, parts: Parts) -> Extension:
     merged.seen[1][col_at] |= new.seen[1]
     if old.matrix is not None and new.matrix is not None:
         matrix = _merge(old.matrix, new.matrix, merged, (row_at, col_at), seen)
-        merged = replace(merged, matrix=matrix)
+        merged = replace(merged, matrix=matrix, n_observed=matrix.n_observed)
     return Extension(new, merged, (row_at, col_at), (~row_fitted, ~col_fitted))
 
 
@@ -79,6 +91,10 @@ def _append(
     fitted = ~fresh & seen[at]
     at[fresh] = len(old) + np.arange(fresh.sum())
     return old.append(new[fresh]).rename(old.name) if fresh.any() else old, at, fitted
+
+
+def _has_zero(part: Matrix) -> bool:
+    return bool((part._values == 0).any())
 
 
 def _count_within(rows: pd.Index, cols: pd.Index, part: Matrix) -> int:
@@ -99,20 +115,25 @@ def _merge(
 ) -> Matrix:
     """The old cells, and the new ones that were used."""
     n_rows, n_cols = merged.shape
-    rows, cols, values = new._observed()
+    both_zero = old.absent == new.absent == "zero"
+    rows, cols, values = (new._rows, new._cols, new._values) if both_zero else new._observed()
     rows, cols = at[0][rows], at[1][cols]
     used = ~(fitted[0][rows] & fitted[1][cols])
     keys = [rows[used] * n_cols + cols[used], old._rows.astype(np.int64) * n_cols + old._cols]
     cells = [values[used], old._values]
     if old.absent == "zero":
-        # Outside the old rectangle, a cell that was not given is missing, not zero.
-        n_added = n_rows * n_cols - old.shape[0] * old.shape[1]
-        require_memory(64 * n_added, f"Adding {n_added:,} cells", "Extend by fewer at a time.")
-        keys.append(np.arange(old.shape[0] * n_cols, n_rows * n_cols))
-        keys.append(
-            np.add.outer(np.arange(old.shape[0]) * n_cols, np.arange(old.shape[1], n_cols)).ravel()
-        )
-        cells.append(np.full(n_added, np.nan))
+        # A cell outside the old rectangle, and outside the new one's zeros, is missing.
+        in_old = np.arange(n_rows) < old.shape[0], np.arange(n_cols) < old.shape[1]
+        in_new = [
+            np.isin(np.arange(n), a) & both_zero for n, a in zip(merged.shape, at, strict=True)
+        ]
+        for was, now in itertools.product((False, True), repeat=2):
+            band = np.flatnonzero((in_old[0] == was) & (in_new[0] == now))
+            gaps = np.flatnonzero(~((in_old[1] & was) | (in_new[1] & now)))
+            size = len(band) * len(gaps)
+            require_memory(64 * size, f"Marking {size:,} cells as missing", "Extend by whole rows.")
+            keys.append(np.add.outer(band * n_cols, gaps).ravel())
+            cells.append(np.full(size, np.nan))
     distinct, first = np.unique(np.concatenate(keys), return_index=True)
     values = np.concatenate(cells)[first]
     keep = (values != 0) | (old.absent == "missing")

@@ -58,8 +58,11 @@ class Fit:
 
     @property
     def family(self) -> Family:
-        """The family that was used, with the defaults that it took from the data."""
-        return self._data.family
+        """The family that was used, with its defaults filled in and shared parameters learnt."""
+        learnt = self._posterior.clustering.hyperparams
+        return self._data.family._with(
+            **{name: float(learnt[name]) for name in self._data.family.shared()}
+        )
 
     @property
     def method(self) -> str:
@@ -123,7 +126,10 @@ class Fit:
 
     @property
     def hyperparams(self) -> dict[str, Float[np.ndarray, "..."]]:
-        """What all blocks share, such as ``"row_concentration"``, the paper's alpha_1."""
+        """What all blocks share, such as ``"row_concentration"``, the paper's alpha_1.
+
+        RBC's ``"noise"`` is a share of the data's variance.
+        """
         return {name: x.copy() for name, x in self._posterior.clustering.hyperparams.items()}
 
     @property
@@ -270,7 +276,7 @@ class Fit:
         return pd.DataFrame(same, names, names)
 
     def diagnose(self) -> Diagnosis:
-        """Whether the run converged, with advice. It has ``ok``, ``rhat``, ``table`` and ``advice``."""
+        """Whether the run converged: ``ok``, ``rhat``, a ``table`` and ``advice``."""
         if self._samples is not None:
             return of_chains(self._samples)
         return of_restarts(self._history, self._posterior, [text for text, _ in self._concerns()])

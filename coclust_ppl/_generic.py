@@ -112,11 +112,11 @@ def _data(target: Target) -> Data:
 def _starting() -> Iterator[None]:
     try:
         yield
-    except RuntimeError as error:
-        if "valid initial parameters" not in str(error):
+    except FloatingPointError as error:
+        if "at step 1." not in str(error):
             raise
         raise InputError(
-            "The model gives these data no probability at any starting point. Check that every "
+            "The model gives these data no probability at its starting point. Check that every "
             "value is in the support of its 'value' site."
         ) from error
 

@@ -71,7 +71,7 @@ def gibbs(
         len(samples.draws.shown),
         np.clip(BLOCKS_AVERAGED // np.prod(grid.n_clusters), 128, 2048),
     )
-    chosen = np.linspace(0, total - 1, min(total, wanted)).astype(int)
+    chosen = np.linspace(0, total - 1, min(total, int(wanted))).astype(int)
     values = {name: x[chosen] for name, x in (samples.draws.values | sums).items()}
     return mixture_of(values, problem, margins, np.arange(len(chosen))), history, samples
 

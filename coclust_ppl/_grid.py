@@ -38,7 +38,7 @@ class Grid(NamedTuple):
         return build_problem(shards, dataset.family, margins.effects, alphas, known), margins
 
     def require_memory(self, dataset: Dataset, n_entries: int, kept: int) -> None:
-        """Check for room for ``n_entries`` here, and ``kept`` copies of the memberships and blocks."""
+        """Check for room for ``n_entries``, and ``kept`` copies of memberships and blocks."""
         (n_rows, n_cols), n_stats = self.n_clusters, dataset.family.n_statistics
         members = dataset.shape[0] * n_rows + dataset.shape[1] * n_cols
         working = 6 * n_stats * sum(dataset.shape) * max(self.n_clusters)

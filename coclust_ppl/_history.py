@@ -37,11 +37,12 @@ class History:
     def describe(self) -> str:
         """One line for a summary."""
         chains, low, high = len(self.lengths), self.lengths.min(), self.lengths.max()
+        noun = "chain" if self.sampler else "restart"
         outcome = "converged" if self.converged.all() else f"{self.converged.sum()} converged"
         if self.sampler and not self.converged.all():
             outcome = "not converged"
         return (
-            f"{self.method}: {chains} {'chain' if self.sampler else 'restart'}{'s' * (chains > 1)} of "
+            f"{self.method}: {chains} {noun}{'s' * (chains > 1)} of "
             f"{low if low == high else f'{low} to {high}'} steps in {self.seconds:.1f} s, "
             f"{'interrupted' if self.interrupted else outcome}"
             + ("" if self.sampler else f"; best bound {self.final.max():,.1f}")
@@ -54,7 +55,7 @@ class History:
         if self.converged.all():
             return None
         if self.sampler:
-            return f"The chains had not converged after {self.lengths.max()} steps. See fit.diagnose()."
+            return f"The chains had not converged in {self.lengths[0]} steps. See fit.diagnose()."
         return (
             f"{(~self.converged).sum()} of {len(self.converged)} restarts had not converged after "
             f"{self.lengths.max()} steps. Look at fit.trace, and pass a larger steps=."

@@ -6,7 +6,8 @@ import pandas as pd
 
 from coclust_ppl import _names
 from coclust_ppl._dataset import Dataset, check_cells
-from coclust_ppl._matrix import Cells, as_cells
+from coclust_ppl._inputs import as_cells
+from coclust_ppl._matrix import Cells
 from coclust_ppl._warnings import UnknownNameWarning, warn
 from coclust_ppl.inference.posterior import Positions
 from coclust_ppl.models.errors import InputError

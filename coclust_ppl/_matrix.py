@@ -81,7 +81,7 @@ class Matrix:
         what to do with a repeated pair: ``"error"``, ``"sum"``, ``"mean"`` or ``"last"``.
         """
         check_choice("duplicates", duplicates, DUPLICATES)
-        listed = _listed(rows, cols, values)
+        listed = listed_entries(rows, cols, values)
         names, categories = (listed.row_names, listed.col_names), listed.categories
         if categories is not None and duplicates in ("sum", "mean"):
             raise InputError(f"Text has no {duplicates}. Use duplicates='last' or 'error'.")
@@ -207,7 +207,7 @@ class Matrix:
 
     def _recoded(self, categories: pd.Index | None) -> "Matrix":
         """The same matrix, with its text coded by a fit's categories."""
-        if self.categories is categories:
+        if self.categories is categories or not (len(self._values) or self.absent == "zero"):
             return self
         if self.categories is None or categories is None:
             given, fitted = ("numbers", "text") if self.categories is None else ("text", "numbers")
@@ -257,42 +257,7 @@ class Matrix:
         return replace(part, _source=self._source)
 
 
-def as_matrix(data: Any) -> Matrix:
-    """What ``fit`` and ``score`` accept: a Matrix, an array, a wide table, or ``to_frame()``'s."""
-    if isinstance(data, Matrix):
-        return data
-    if isinstance(data, str) or hasattr(data, "__fspath__"):
-        raise InputError(f"{str(data)!r} is a path, not a matrix. Open it with coclust_ppl.read.")
-    if isinstance(data, pd.DataFrame):
-        if _lists_entries(data):
-            return Matrix.from_entries(data["row"], data["col"], data["value"])
-        if _looks_long(data):
-            raise InputError(
-                f"The DataFrame with columns {_names.show_some(data.columns, 4)} looks like a "
-                "list of entries. Use Matrix.from_entries(rows, cols, values) if it is, or "
-                "Matrix.from_dense(frame) if each of its columns is a column of the matrix."
-            )
-    return Matrix.from_dense(data)
-
-
-def as_cells(data: Any) -> Matrix:
-    """Like ``as_matrix``, for cells to be scored: a list of entries keeps its order and repeats."""
-    if not (isinstance(data, pd.DataFrame) and _lists_entries(data)):
-        return as_matrix(data)
-    listed = _listed(data["row"], data["col"], data["value"])
-    if not len(data):
-        raise InputError("The list of entries is empty. Give at least one.")
-    if (missing := np.flatnonzero(np.isnan(listed._values))).size:
-        where = listed._where(listed._rows[missing[0]], listed._cols[missing[0]])
-        raise InputError(f"The value at {where} is missing. Drop the entries that have none.")
-    return listed
-
-
-def _lists_entries(frame: pd.DataFrame) -> bool:
-    return frame.shape[1] == 3 and set(frame.columns) == {"row", "col", "value"}
-
-
-def _listed(rows: Any, cols: Any, values: Any) -> Matrix:
+def listed_entries(rows: Any, cols: Any, values: Any) -> Matrix:
     """The entries as they were given: not yet sorted, merged or rid of NaN."""
     row_codes, row_names = _names.factorize(rows, "row")
     col_codes, col_names = _names.factorize(cols, "column")
@@ -307,19 +272,6 @@ def _listed(rows: Any, cols: Any, values: Any) -> Matrix:
         values, lambda i: _cell(row_names[row_codes[i]], col_names[col_codes[i]])
     )
     return Matrix(row_codes, col_codes, floats, row_names, col_names, categories)
-
-
-def _looks_long(frame: pd.DataFrame) -> bool:
-    """Two leading columns of repeating ids, which together nearly always differ."""
-    if frame.shape[1] not in (3, 4) or not isinstance(frame.columns[0], str):
-        return False
-    ids = frame.iloc[:, :2]
-    return (
-        frame.index.dtype.kind == "i"
-        and all(dtype.kind in "iuO" for dtype in ids.dtypes)
-        and bool((ids.nunique() < len(frame)).all())
-        and ids.duplicated().mean() < 0.2
-    )
 
 
 def _frame_values(frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index | None]:

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from coclust_ppl import _names
-from coclust_ppl._matrix import Matrix, as_matrix
+from coclust_ppl._inputs import as_matrix
+from coclust_ppl._matrix import Matrix
 from coclust_ppl.inference.cluster import Cluster, RemoteShards, Resident
 from coclust_ppl.inference.layout import Layout, Shards
 from coclust_ppl.models.errors import InputError
@@ -73,10 +74,12 @@ class RemoteParts:
         n_shards = _n_shards(len(workers), n_entries)
         pieces = frame.shuffle(["row", "col"], npartitions=n_shards, shuffle_method="tasks")
         futures = cluster.client.compute([dask.delayed(_as_part)(p) for p in pieces.to_delayed()])
-        filled = cluster.map(_is_filled, futures)
-        if not any(filled):
+        counts = cluster.map(_count, futures)
+        if not any(counts):
             raise InputError("The Dask DataFrame is empty: it has no observed entries.")
-        return RemoteParts([f for f, keep in zip(futures, filled, strict=True) if keep], cluster)
+        return RemoteParts(
+            [f for f, n in zip(futures, counts, strict=True) if n is not None], cluster
+        )
 
     def map(self, function: Callable[[Matrix], T]) -> list[T]:
         return self.cluster.map(function, self.futures)
@@ -116,13 +119,19 @@ def _n_shards(n_workers: int, n_entries: int) -> int:
 
 
 def _as_part(frame: pd.DataFrame) -> Matrix | None:
-    if frame["value"].isna().all():
+    if not len(frame):
         return None
+    if frame["value"].isna().all():
+        # It has no entries, but its names count.
+        named = Matrix.from_entries(frame["row"], frame["col"], np.zeros(len(frame)), "last")
+        return Matrix(
+            named._rows[:0], named._cols[:0], named._values[:0], named.row_names, named.col_names
+        )
     return Matrix.from_entries(frame["row"], frame["col"], frame["value"])
 
 
-def _is_filled(part: Matrix | None) -> bool:
-    return part is not None
+def _count(part: Matrix | None) -> int | None:
+    return None if part is None else part.n_observed
 
 
 def _settle(arrange: Callable[[Matrix, bool], Layout], is_first: bool, part: Matrix) -> Resident:

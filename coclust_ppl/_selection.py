@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from coclust_ppl._matrix import as_matrix
+from coclust_ppl._inputs import as_matrix
 from coclust_ppl._mixed_membership import BCC, MixedMembership
 from coclust_ppl._parts import as_parts
 from coclust_ppl._warnings import CollapseWarning, ConvergenceWarning
@@ -41,7 +41,7 @@ class Selection:
     best: MixedMembership
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Held-out perplexity against the row clusters, with a line per number of column clusters."""
+        """Held-out perplexity by row clusters, with a line per number of column clusters."""
         import matplotlib
 
         from coclust_ppl._plots import axes_or_new

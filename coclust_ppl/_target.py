@@ -88,8 +88,8 @@ class Target:
             site, size = kept.get(name), self.dataset.shape[axis]
             if site is None or site.shape[:1] != (size,) or len(site.shape) != 2 - site.discrete:
                 raise InputError(
-                    f"{AXES[axis]}_clusters={name!r} must name a site with {size} labels, or {size} "
-                    f"vectors of weights. The model's sites are {', '.join(kept)}."
+                    f"{AXES[axis]}_clusters={name!r} must name a site with {size} labels, or "
+                    f"{size} vectors of weights. The model's sites are {', '.join(kept)}."
                 )
             n_clusters[axis] = site.options or site.shape[1]
             dims[name] = (AXES[axis], f"{AXES[axis]}_cluster")[: len(site.shape)]

@@ -64,13 +64,16 @@ class Cluster:
         from distributed import KilledWorker
 
         def result(future: Any) -> Any:
+            patience = 1.0
             while True:
                 try:
-                    future.exception(timeout=1)
+                    return future.result(timeout=patience)
                 except TimeoutError:
+                    if future.status == "error":
+                        raise
                     self.workers()
-                else:
-                    return future.result(timeout=60 * PATIENCE)
+                    # A finished result that is slow to arrive is large: allow it longer.
+                    patience = 2 * patience if future.done() else 1.0
 
         try:
             return [result(future) for future in futures]

@@ -1,4 +1,4 @@
-"""The posterior of any model, as draws of its sites. It predicts by running the NumPyro function."""
+"""Any model's posterior, as draws of its sites. It predicts by running the NumPyro function."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -173,7 +173,7 @@ def _mean(log_weights: Array, law: Any, family: Family, x: Array, key: Array) ->
         codes = jnp.arange(family.n_levels).reshape(-1, *[1] * log_weights.ndim)
         mean = jnp.tensordot(
             family.decode(np.arange(family.n_levels)), jnp.exp(law.log_prob(codes)), 1
-        )  # type: ignore[arg-type]
+        )
     else:
         mean = law.mean
     return _flat(jnp.exp(log_weights) * mean).sum(0)

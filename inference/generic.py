@@ -24,6 +24,8 @@ Data = tuple[Entries, Family]
 # NumPyro's objects change as they initialise, so one is kept for each kernel and shape of data.
 _PREPARED: dict[Any, Any] = {}
 _LOCK = threading.RLock()
+# The guide's first scale is the softplus of this, about 0.1.
+FIRST_SCALE = -2.25
 
 
 class State(NamedTuple):
@@ -88,15 +90,23 @@ class Mcmc:
         def make() -> Any:
             kernel = infer.NUTS(self.program, target_accept_prob=self.target_accept)
             kernel = infer.DiscreteHMCGibbs(kernel, modified=True) if self.labels else kernel
-            kernel.init(jax.random.PRNGKey(0), self.warmup, None, data, {})
+            # Tracing is enough to set it up; running would compile operation by operation.
+            jax.eval_shape(
+                lambda data: kernel.init(jax.random.PRNGKey(0), self.warmup, None, data, {}), data
+            )
             return kernel
 
         return _prepared(self, data, make)
 
     def init(self, key: Array, data: Data) -> State:
         """Start from NumPyro's random point."""
+        self.prepare(data)
         with _LOCK:
-            return _state(self.prepare(data).init(_raw(key), self.warmup, None, data, {}))
+            return _state(self._begin(_raw(key), data))
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def _begin(self, key: Array, data: Data) -> Any:
+        return self.prepare(data).init(key, self.warmup, None, data, {})
 
     def step(self, key: Array, state: State, data: Data) -> tuple[State, Info]:
         """One transition. The objective is the log density on NumPyro's unconstrained scale."""
@@ -125,7 +135,7 @@ class Svi:
     learning_rate: float
 
     def prepare(self, data: Data) -> tuple[Any, Params]:
-        """NumPyro's SVI object, initialised, and its first parameters."""
+        """NumPyro's SVI object, initialised, and the shapes of its parameters."""
 
         def make() -> tuple[Any, Params]:
             import optax
@@ -134,7 +144,7 @@ class Svi:
             optimiser = optax.adam(lambda step: self.learning_rate / (1 + step / 300))
             loss = infer.TraceEnum_ELBO() if self.summed else infer.Trace_ELBO()
             svi = infer.SVI(self.program, AutoNormal(prior), optimiser, loss)
-            first = svi.init(jax.random.PRNGKey(0), *data)
+            first = jax.eval_shape(lambda data: svi.init(jax.random.PRNGKey(0), *data), data)
             return svi, svi.optim.get_params(first.optim_state)
 
         return _prepared(self, data, make)
@@ -145,7 +155,9 @@ class Svi:
         rng = np.random.default_rng(np.asarray(_raw(key)))
         params = {
             name: jax.device_put(
-                rng.uniform(-1, 1, x.shape) if name.endswith("_loc") else np.asarray(x)
+                rng.uniform(-1, 1, x.shape)
+                if name.endswith("_loc")
+                else np.full(x.shape, FIRST_SCALE)
             )
             for name, x in params.items()
         }

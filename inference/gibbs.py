@@ -56,7 +56,7 @@ class Gibbs:
 
     learn: bool = True
     hold: tuple[int, int] = (0, 0)
-    start: Start = BlockModelStart()
+    start: Start = BlockModelStart()  # noqa: RUF009
 
     def init(self, key: Array, data: Problem) -> State:
         """Draw each entry's clusters from the start's memberships."""
@@ -175,7 +175,7 @@ def _choose(
     col_logits: Float[Array, "cols L"],
     natural: Float[Array, "K L stats"],
 ) -> tuple[Int[Array, " padded"], Int[Array, " padded"]]:
-    """Each entry's row cluster given its column cluster, then the reverse: K + L work, not K x L."""
+    """Each entry's row cluster given its column cluster, then the reverse: K + L work."""
     by_col_cluster, by_row_cluster = natural.transpose(1, 2, 0), natural.transpose(0, 2, 1)
 
     def of_chunk(chunk: tuple[Array, ...]) -> tuple[Array, Array]:

@@ -196,8 +196,7 @@ def _log_prob(
 ) -> Float[Array, " cells"]:
     family, stats = blocks
     if family.n_levels:
-        levels = jnp.arange(family.n_levels, dtype=float)
-        table = jnp.exp(family.log_predictive(stats[:, :, None], levels, 0.0))[..., x.astype(int)]
+        table = family.probabilities(stats)[..., x.astype(int)]
         return jnp.log(jnp.einsum("ek,kle,el->e", row_weights, table, col_weights))
     log_density = family.for_prediction(doubt).log_predictive(stats[:, :, None], x, effect)
     return logsumexp(log_density, (0, 1), b=row_weights.T[:, None] * col_weights.T)

@@ -38,7 +38,7 @@ class Posterior(Protocol):
         ...
 
     def memberships(self, axis: int) -> Float[np.ndarray, "parts size clusters"]:
-        """The memberships of the rows (0) or columns (1) in each draw or restart, chain by chain."""
+        """Memberships of the rows (0) or columns (1) in each draw or restart, chain by chain."""
         ...
 
     def mean(self, rows: Positions, cols: Positions) -> Float[np.ndarray, " cells"]:

@@ -18,7 +18,7 @@ def normal_score(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
 
 
 def log_gamma_variates(key: Array, shape: Float[Array, " size"]) -> Float[Array, " size"]:
-    """Logs of Gamma(shape, 1) draws, by Marsaglia and Tsang (2000); tiny shapes do not underflow."""
+    """Logs of Gamma(shape, 1) draws, by Marsaglia and Tsang (2000); tiny shapes are safe."""
     d = shape + 2 / 3
     Carry = tuple[Int[Array, ""], Float[Array, " size"], Bool[Array, " size"]]
 

@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from numpyro import handlers
 from scipy.optimize import linear_sum_assignment
 
 import coclust_ppl as cc
@@ -75,3 +76,12 @@ def quiet_fit(model, data, *args, **kwargs):
 def matching(true_labels, found_labels):
     """The found cluster that goes with each true one."""
     return linear_sum_assignment(-pd.crosstab(true_labels, np.asarray(found_labels)).to_numpy())[1]
+
+
+def site_log_probs(function, values, *args, **kwargs):
+    sites = handlers.trace(handlers.substitute(function, values)).get_trace(*args, **kwargs)
+    return {
+        name: np.asarray(site["fn"].log_prob(site["value"]))
+        for name, site in sites.items()
+        if site["type"] == "sample"
+    }

@@ -88,6 +88,12 @@ def test_absent_zeros_give_the_dense_answer(name):
     np.testing.assert_allclose(sparse.log_prob(x), dense.log_prob(x), atol=1e-6)
 
 
+def test_a_full_sparse_matrix_needs_no_zero_in_the_support():
+    x, model = small_matrix("shifted", missing=0), cc.BCC(2, 3, FAMILIES["shifted"])
+    sparse = quiet_fit(model, cc.Matrix.from_sparse(scipy.sparse.csr_array(x), "zero"), steps=3)
+    np.testing.assert_allclose(sparse.trace, quiet_fit(model, x, "cavi-tied", steps=3).trace)
+
+
 def test_ten_billion_absent_zeros_are_never_listed():
     rng, n = np.random.default_rng(0), 100_000
     rows = rng.integers(200, size=8000)

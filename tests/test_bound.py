@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import FAMILIES, problem_for, quiet_fit, small_matrix
+from helpers import FAMILIES, problem_for, quiet_fit, site_log_probs, small_matrix
 from numpyro import handlers
 from scipy.special import digamma, entr, softmax
 
@@ -17,15 +17,6 @@ MODELS = {name: cc.BCC(2, 3, family) for name, family in FAMILIES.items()} | {
     "RBC": cc.RBC(2, 3),
     "the paper's RBC": cc.RBC(2, 3, biases="raw", variance_pooling=3),
 }
-
-
-def site_log_probs(function, values, *args, **kwargs):
-    sites = handlers.trace(handlers.substitute(function, values)).get_trace(*args, **kwargs)
-    return {
-        name: np.asarray(site["fn"].log_prob(site["value"]))
-        for name, site in sites.items()
-        if site["type"] == "sample"
-    }
 
 
 def responsibilities(before, after, entries, tied):

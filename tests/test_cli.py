@@ -40,6 +40,17 @@ def test_predict_keeps_the_files_order_and_warns_of_strangers(folder, capsys):
     assert "warning: The fit has never seen row 'nobody'" in err
 
 
+def test_compare(folder, capsys):
+    arguments = ["--clusters", "2", "3", "--methods", "cavi", "cavi-tied", "--holdout", "0.2"]
+    assert (
+        main(["compare", str(folder / "ratings.csv"), *arguments, "--out", str(folder / "both")])
+        == 0
+    )
+    assert "cavi-tied against cavi" in capsys.readouterr().out
+    table = pd.read_csv(folder / "both" / "comparison.csv", index_col="method")
+    assert table["perplexity"].between(1, 4).tolist() == [True, True]
+
+
 def test_holdout_is_scored(folder, capsys):
     arguments = ["--clusters", "2", "3", "--out", str(folder / "held"), "--holdout", "0.2"]
     assert main(["fit", str(folder / "ratings.csv"), *arguments, "--quiet"]) == 0

@@ -112,6 +112,11 @@ def test_only_summaries_travel(client, monkeypatch):
     assert 0 < max(sizes) < 40_000
 
 
+def test_a_samplers_chains_are_spread(client):
+    model, x = cc.BCC(2, 3), small_matrix("categorical")
+    assert_same(*(quiet_fit(model, x, "gibbs", 0, 2, 40, client=where) for where in (client, None)))
+
+
 def test_bad_input_on_a_cluster(client):
     entries = OLD.to_frame()
     repeated = dd.from_pandas(pd.concat([entries, entries[:1]], ignore_index=True), 4)

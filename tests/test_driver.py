@@ -27,6 +27,9 @@ class Shrink:
         state = state._replace(gap=state.gap * data)
         return state, Info(-getattr(state, self.report))
 
+    def draw(self, state, data):
+        return {"gap": state.gap}
+
 
 def test_stops_once_the_gain_is_below_the_tolerance():
     result = run(Shrink(), 0.5, Plan(1000, 1e-6, stop_early=True), seed=0, chains=2)
@@ -54,6 +57,25 @@ def test_an_interruption_keeps_the_work_so_far():
     result = run(Shrink(), 0.5, Plan(1000, 0), seed=0, chains=3, report=interrupt)
     assert result.interrupted
     assert [state.gap for state in result.states] == [0.5**20] * 3
+
+
+@pytest.mark.parametrize(("steps", "expected"), [(7, range(1, 8)), (70, range(16, 65, 16))])
+def test_draws_are_thinned_evenly(steps, expected):
+    result = run(Shrink(), 0.5, Plan(steps, warmup=3, window=4, keep=7), seed=0, chains=2)
+    np.testing.assert_allclose(-np.log2(result.draws["gap"]) - 3, [expected] * 2)
+    np.testing.assert_array_equal(result.draws["log_joint"], -result.draws["gap"])
+
+
+def test_a_sampler_is_judged_at_each_doubling():
+    judged = []
+
+    def judge(draws):
+        judged.append(draws["gap"].shape)
+        return len(judged) == 3
+
+    plan = Plan(10**6, stop_early=True, warmup=50, window=32, keep=128, judge=judge)
+    assert list(run(Shrink(), 1.0, plan, seed=0, chains=1).lengths) == [1024]
+    assert judged == [(1, 128)] * 3
 
 
 def test_a_nan_is_never_silent():

@@ -82,6 +82,7 @@ def test_poisson_predictive_is_negative_binomial():
         ([0.5, 1.5, 4, 5], Categorical),
         (np.sqrt([1, 2, 3, 4] * 10), Categorical),
         ([0, 3, 40, 7], Poisson),
+        ([0, 1, 2, 0] * 20 + [40, 300], Poisson),
         ([-3, 3, 40, 7], Gaussian),
         ([0.31, 1.2, 2.9, 0.7], Gaussian),
         ([2.5] * 4, Gaussian),
@@ -90,6 +91,13 @@ def test_poisson_predictive_is_negative_binomial():
 )
 def test_auto(values, expected):
     assert type(dataset_for(pd.DataFrame(np.reshape(values, (2, -1))), "auto").family) is expected
+
+
+def test_resolution_follows_the_usual_step_and_never_exceeds_the_spread():
+    ratings = np.append(np.tile([1, 2, 3, 4, 5, 6, 1], 20), [3.001, 3]).reshape(2, -1)
+    assert dataset_for(ratings, "gaussian").family.resolution == 1
+    rare = np.eye(100)
+    assert dataset_for(rare, "gaussian").family.resolution == pytest.approx(rare.std())
 
 
 def test_profiles_merge():

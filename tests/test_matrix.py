@@ -4,7 +4,7 @@ import pytest
 import scipy.sparse
 
 import coclust_ppl as cc
-from coclust_ppl._matrix import as_matrix
+from coclust_ppl._inputs import as_matrix
 
 
 def cells(matrix):
@@ -102,6 +102,15 @@ def test_a_huge_matrix_of_zeros_is_never_listed():
         data.to_frame()
 
 
+def test_narrow_tables_of_ratings_are_not_taken_for_entries():
+    ratings = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (40, 4)))
+    assert as_matrix(ratings).shape == as_matrix(ratings.rename(columns=str)).shape == (40, 4)
+    assert as_matrix(pd.DataFrame({"row": [1], "col": [2], "value": [3], "time": [4]})).shape == (
+        1,
+        1,
+    )
+
+
 LONG = pd.DataFrame({"user": [1, 1, 2, 2], "item": [1, 2, 1, 2], "rating": [5, 3, 4, 1]})
 
 
@@ -132,6 +141,12 @@ LONG = pd.DataFrame({"user": [1, 1, 2, 2], "item": [1, 2, 1, 2], "rating": [5, 3
         (lambda: as_matrix(scipy.sparse.eye_array(2)), "from_sparse"),
         (lambda: as_matrix("ratings.csv"), "read"),
         (lambda: as_matrix(LONG), "from_entries"),
+        (lambda: as_matrix(LONG[:2]), "from_entries"),
+        (lambda: as_matrix(LONG.astype(float)), "from_entries"),
+        (
+            lambda: as_matrix(pd.DataFrame(np.indices((9, 9, 1, 1, 1)).reshape(5, -1).T)),
+            "from_entries",
+        ),
         (lambda: cc.Matrix.from_dense(np.eye(2)).split(1.5), "between 0 and 1"),
         (lambda: cc.Matrix.from_dense(np.eye(2)).split(0.01), "one part empty"),
         (lambda: cc.Matrix.from_dense(np.eye(2)).folds(5), "fewer folds"),

@@ -104,6 +104,14 @@ def test_extend_with_absent_zeros():
     assert extended.data.to_frame().equals(cc.Matrix.from_dense(x).to_frame())
 
 
+def test_extend_warns_when_zeros_go_missing():
+    x = small_matrix("degree-corrected", missing=0)
+    model = cc.BCC(2, 3, FAMILIES["degree-corrected"])
+    fit = quiet_fit(model, cc.Matrix.from_sparse(scipy.sparse.csr_array(x), "zero"))
+    with pytest.warns(UserWarning, match="absent cells are zeros"):
+        fit.extend(cc.Matrix.from_entries([50, 50], [0, 1], [3, 1]))
+
+
 def test_extend_says_what_it_leaves_out(fit, table):
     with pytest.warns(UserWarning, match="36 entries are in rows and columns that the fit already"):
         assert fit.extend(table.iloc[47:49, :36]).data.n_observed == 49 * 36

@@ -127,6 +127,11 @@ class Family(ABC):
         """If the statistics are one-hot, how many; kernels then work from tables. Otherwise 0."""
         return 0
 
+    def probabilities(self, stats: Stats) -> Stats:
+        """With levels, the posterior predictive probability of each."""
+        levels = jnp.arange(self.n_levels, dtype=float)
+        return jnp.exp(self.log_predictive(stats[..., None, :], levels, 0.0))
+
     # Row and column covariates.
 
     @property

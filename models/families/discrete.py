@@ -68,7 +68,6 @@ class Levelled(Family):
         return log_beta(self._prior + stats) - log_beta(self._prior)
 
     def probabilities(self, stats: Stats) -> Stats:
-        """The posterior predictive probability of each level."""
         counts = self._prior + stats
         return counts / counts.sum(-1, keepdims=True)
 

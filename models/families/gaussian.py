@@ -57,8 +57,8 @@ class Gaussian(Family):
         How many entries that guess is worth. It must be above 2.
     resolution : float, optional
         The step to which values were rounded. Fitting averages the log density over that step,
-        which keeps a block's variance from shrinking onto one rating. By default the smallest
-        gap between values if they repeat heavily, and otherwise 0.
+        which keeps a block's variance from shrinking onto one rating. By default the median
+        gap between values if they repeat heavily (at most their standard deviation), or else 0.
     """
 
     loc: Any = None
@@ -89,7 +89,8 @@ class Gaussian(Family):
             )
         step, levels = 0.0, profile.levels
         if levels is not None and 1 < len(levels) <= profile.n_values / 5:
-            step = float(np.diff(levels).min())
+            # The cap matters for rare events, whose whole variance is less than a step's.
+            step = min(float(np.median(np.diff(levels))), spread)
         return self._with(
             loc=profile.mean if self.loc is None else self.loc,
             scale=spread if self.scale is None else self.scale,

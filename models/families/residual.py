@@ -83,13 +83,13 @@ class Residual(Gaussian):
         return jax.lax.fori_loop(0, REFIT_STEPS, step, self)
 
     def resample(self, key: Array, stats: Stats) -> Self:
-        """Metropolis steps on b and the log of the noise in turn, at about their posterior scale."""
+        """Metropolis steps on b and the log of the noise in turn, at their posterior's scale."""
         normal = jax.random.normal(key, (METROPOLIS_STEPS, 3))
         scale = 4 * jnp.exp(normal[:, 0]) / jnp.sqrt(16 + stats[..., 0].sum())
         moves = (scale * normal[:, 1])[:, None] * jnp.eye(2)[jnp.arange(METROPOLIS_STEPS) % 2]
         thresholds = jax.scipy.special.log_ndtr(normal[:, 2])
 
-        def at(point: Float[Array, " 2"]) -> Self:
+        def at(point: Float[Array, " 2"]) -> Any:
             return self._with(coefficient=point[0], noise=jnp.exp(point[1]))
 
         def step(i: Array, point: Float[Array, " 2"]) -> Float[Array, " 2"]:
