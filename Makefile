@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+ARVIZ_TESTS := tests/test_arviz.py tests/test_cross_check.py tests/test_own_models.py
 
-.PHONY: demo test test-slow lint benchmarks
+.PHONY: demo test test-arviz test-slow lint benchmarks
 
 demo: $(VENV)/.has-base
 	$(BIN)/python examples/digits.py out/digits.png
@@ -10,8 +11,12 @@ demo: $(VENV)/.has-base
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
+test-arviz: $(VENV)/.has-test
+	$(BIN)/python -W ignore -c 'import arviz; print("ArviZ", arviz.__version__)'
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(ARVIZ_TESTS)
+
 test-slow: $(VENV)/.has-test
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -n 2 -m slow
 
 lint: $(VENV)/.has-test
 	$(BIN)/ruff check .

@@ -18,7 +18,8 @@ from coclust_ppl._lookup import find_entries
 from coclust_ppl._model import Model
 from coclust_ppl._parts import as_parts
 from coclust_ppl._samples import by_chain, watched_cells
-from coclust_ppl._warnings import ConvergenceWarning, UnknownNameWarning
+from coclust_ppl._warnings import CollapseWarning, ConvergenceWarning, UnknownNameWarning
+from coclust_ppl.inference.draws import Draws
 from coclust_ppl.inference.posterior import Positions
 from coclust_ppl.models.errors import InputError, check_choice
 
@@ -33,7 +34,7 @@ CLOSE = 0.05
 
 
 class _Predictions(NamedTuple):
-    """On the compared cells. An optimiser's have no Monte Carlo error, and no ESS."""
+    """On the compared cells. An optimiser's have no ESS, and no error unless they are simulated."""
 
     mean: Float[np.ndarray, " cells"]
     error: float
@@ -139,8 +140,9 @@ def compare(
     fits: dict[str, Fit] = {}
     notes: list[str] = []
     with warnings.catch_warnings():
-        # The verdict says which runs have not converged, and unseen names were just warned of.
+        # The verdict says which runs are not ok, and unseen names were just warned of.
         warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", CollapseWarning)
         warnings.simplefilter("ignore", UnknownNameWarning)
         # Generic methods go first, since they may be refused.
         for name in sorted(names, key=lambda name: name not in ("mcmc", "svi")):
@@ -200,6 +202,9 @@ def compare(
 
 
 def _predictions(fit: Fit, cells: tuple[Positions, Positions]) -> _Predictions:
+    if fit._samples is None and isinstance(fit._posterior, Draws):
+        means = fit._posterior.means(*cells)
+        return _Predictions(means.mean(1), np.sqrt(means.var(1).mean() / means.shape[1]), np.nan)
     if fit._samples is None:
         return _Predictions(fit._posterior.mean(*cells), 0.0, np.nan)
     series = by_chain(fit._samples.draws.means(*cells).T, fit._samples.chains)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 from numpyro.infer.mcmc import MCMCKernel
 
@@ -43,14 +44,14 @@ class NumPyroKernel(MCMCKernel):
             states = [self.init(one, num_warmup, None, (), {}) for one in key]
             return jax.tree.map(lambda *leaves: jnp.stack(leaves), *states)
         inner = self._shared_start if isinstance(key, jax.core.Tracer) else self._start(key)
-        return self._wrap(jax.tree.map(jnp.asarray, inner), jnp.zeros(()), key)
+        return self._wrap(_here(inner), jnp.zeros(()), key)
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         """One step."""
         if state.rng_key.ndim:
             return jax.vmap(lambda one: self.sample(one, (), {}))(state)
         key, used = jax.random.split(state.rng_key)
-        inner, info = self._sampler.step(used, state.inner, jax.tree.map(jnp.asarray, self._data))
+        inner, info = self._sampler.step(used, state.inner, _here(self._data))
         return self._wrap(inner, info.objective, key)
 
     @in_double
@@ -58,5 +59,10 @@ class NumPyroKernel(MCMCKernel):
         return jax.device_get(self._sampler.init(key, jax.device_put(self._data)))
 
     def _wrap(self, inner: Any, log_joint: Float[Array, ""], key: Array) -> State:
-        draw = self._sampler.draw(inner, self._data)
+        draw = self._sampler.draw(inner, _here(self._data))
         return State({name: draw[name] for name in self._kept}, log_joint, inner, key)
+
+
+def _here(tree: Any) -> Any:
+    """In the caller's precision. JAX remembers how it converted an array, so it gets a copy."""
+    return jax.tree.map(lambda x: jnp.asarray(np.array(x)), tree)

@@ -161,19 +161,24 @@ class Svi:
             )
             for name, x in params.items()
         }
-        return _state(infer.svi.SVIState(svi.optim.init(params), None, _raw(key)))
+        return _state((infer.svi.SVIState(svi.optim.init(params), None, _raw(key)), params))
 
     def step(self, key: Array, state: State, data: Data) -> tuple[State, Info]:
         """One gradient step. One whose estimate is not finite is skipped."""
-        inner, loss = self.prepare(data)[0].stable_update(state.inner, *data)
+        svi, (inner, average) = self.prepare(data)[0], state.inner
+        inner, loss = svi.stable_update(inner, *data)
+        # Averaging about the last tenth of the steps removes their jitter.
+        share = 10 / (9 + jnp.maximum(inner.optim_state[0], 1))
+        latest = svi.optim.get_params(inner.optim_state)
+        average = jax.tree.map(lambda old, new: old + share * (new - old), average, latest)
         objective = jnp.where(jnp.isfinite(loss), -loss, state.objective)
-        return state._replace(inner=inner, objective=objective), Info(objective)
+        return state._replace(inner=(inner, average), objective=objective), Info(objective)
 
     @functools.partial(jax.jit, static_argnums=(0, 4))
     def sample(self, key: Array, state: State, data: Data, n_draws: int) -> Params:
         """Draws of the kept sites from the guide."""
         svi = self.prepare(data)[0]
-        guide = handlers.substitute(svi.guide, svi.get_params(state.inner))
+        guide = handlers.substitute(svi.guide, svi.constrain_fn(state.inner[1]))
 
         def one(key: Array) -> Params:
             model = handlers.substitute(self.program, handlers.seed(guide, key)(*data))

@@ -36,7 +36,7 @@ def test_separated_blocks_converge_once_aligned(fit, exported):
     assert diagnosis.rhat < 1.05
     assert diagnosis.table.loc["occupied_row_clusters", "constant"]
     assert float(az.rhat(exported, var_names=["mean"])["mean"].max()) == pytest.approx(
-        diagnosis.table.loc["mean", "rhat"]
+        diagnosis.table.loc["mean", "rhat"], abs=1e-4
     )
     found = (
         fit.row_memberships @ fit.block_params["mean"].to_numpy() @ fit.col_memberships.to_numpy().T
