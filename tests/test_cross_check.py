@@ -5,42 +5,46 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import small_matrix
+from scipy.special import gammaln, softmax
 
 import coclust_ppl as cc
 from coclust_ppl._comparison import _verdict
 
 NAN = np.nan
-X = np.array([[1, 1, 0, NAN], [1, NAN, 0, 0], [0, 0, NAN, 1], [NAN, 0, 1, 1]])
-MODEL = cc.BCC(2, 2, cc.families.Bernoulli(alpha=0.5, beta=0.5), concentration=0.3)
+X = np.array([[8, 6, NAN, 1], [7, NAN, 0, NAN], [NAN, 1, 0, NAN], [0, NAN, NAN, 0]])
+MODEL = cc.BCC(2, 2, cc.families.Poisson(alpha=1, beta=0.2), concentration=0.5)
+PRIOR_MEAN = 5
 
 
 @pytest.fixture(scope="module")
-def importance():
-    """The predictive of every cell, and its standard error, by weighting draws from the prior."""
-    rng, n = np.random.default_rng(0), 1_000_000
-    rows, cols = rng.dirichlet([0.3, 0.3], (2, n, 4))
-    p = rows @ rng.beta(0.5, 0.5, (n, 2, 2)) @ cols.transpose(0, 2, 1)
-    weight = np.where(X == 1, p, np.where(X == 0, 1 - p, 1)).prod((1, 2))
-    weight = (weight / weight.sum())[:, None, None]
-    mean = (weight * p).sum(0)
-    return mean, np.sqrt((weight**2 * (p - mean) ** 2).sum(0))
+def exact():
+    """Every cell's predictive mean, by summing over all 4^9 choices of the entries' blocks."""
+    rows, cols = np.nonzero(~np.isnan(X))
+    blocks = np.indices((4,) * len(rows)).reshape(len(rows), -1).T
+    i, j, block = np.eye(2)[blocks // 2], np.eye(2)[blocks % 2], np.eye(4)[blocks]
+    row_gamma, col_gamma = 0.5 + np.eye(4)[rows].T @ i, 0.5 + np.eye(4)[cols].T @ j
+    shape, rate = 1 + X[rows, cols] @ block, 0.2 + block.sum(1)
+    log_weight = (gammaln(row_gamma) + gammaln(col_gamma)).sum((1, 2))
+    log_weight += (gammaln(shape) - shape * np.log(rate)).sum(1)
+    left, right = (gamma / gamma.sum(2, keepdims=True) for gamma in (row_gamma, col_gamma))
+    means = left @ (shape / rate).reshape(-1, 2, 2) @ right.transpose(0, 2, 1)
+    return np.tensordot(softmax(log_weight), means, 1)
 
 
 @pytest.fixture(scope="module")
 def comparison():
-    test = cc.Matrix.from_entries([0, 1, 2, 3], [3, 1, 2, 0], [0, 1, 1, 0])
+    test = cc.Matrix.from_entries([0, 1, 2, 3], [2, 1, 0, 1], [1, 7, 0, 1])
     return cc.compare(MODEL, X, ["gibbs", "mcmc", "svi"], test, steps=2000, progress=False)
 
 
 @pytest.mark.parametrize("method", ["gibbs", "mcmc"])
-def test_samplers_match_importance_sampling(comparison, importance, method):
-    (expected, error), missing = importance, np.isnan(X)
-    assert np.abs(expected - 0.5)[missing].min() > 0.2, "the answer must be far from the prior's"
-    allowed = 4 * np.hypot(error, comparison.table.loc[method, "mc_error"])
-    assert allowed.max() < 0.05
-    fit = comparison.fits[method]
-    assert (np.abs(fit.predict_matrix().to_numpy() - expected) < allowed).all()
-    np.testing.assert_allclose(fit.predict_proba(0, 3)[1], fit.predict(0, 3))
+def test_samplers_match_enumeration(comparison, exact, method):
+    allowed = 5 * comparison.table.loc[method, "mc_error"]
+    assert allowed < 0.3
+    # Neither the prior nor a fit without clusters would pass.
+    assert np.abs(exact - PRIOR_MEAN).max() > 3
+    assert np.ptp(exact[np.isnan(X)]) > 6 * allowed
+    np.testing.assert_allclose(comparison.fits[method].predict_matrix(), exact, atol=allowed)
 
 
 def test_the_table_and_verdict(comparison):
@@ -77,18 +81,19 @@ def test_verdicts(distance, settled, exact, expected):
 @pytest.mark.parametrize("method", ["gibbs", "mcmc", "svi"])
 def test_every_method_returns_the_same_fit(comparison, method, tmp_path):
     fit = comparison.fits[method]
-    assert set(fit.block_params) == {"mean", "probability"}
+    assert set(fit.block_params) == {"mean", "rate"}
     assert fit.row_memberships.shape == (4, 2)
     assert fit.trace.shape == (2000, 4)
     with pytest.warns(cc.UnknownNameWarning):
-        assert fit.predict("stranger", 0) == pytest.approx(0.5, abs=0.05)
+        stranger = fit.predict("stranger", 0)
+    assert fit.predict(3, 0) < stranger < fit.predict(0, 0)
     fit.save(tmp_path / "fit")
     loaded = cc.load(tmp_path / "fit")
     np.testing.assert_array_equal(loaded.predict_matrix(), fit.predict_matrix())
     pd.testing.assert_frame_equal(loaded.diagnose().table, fit.diagnose().table)
     if method != "mcmc":
-        extended = fit.extend(cc.Matrix.from_entries([9, 9, 9], [0, 1, 2], [1, 1, 0]))
-        assert extended.predict(9, 3) <= fit.predict(3, 3) + 0.01
+        extended = fit.extend(cc.Matrix.from_entries([8, 9], [0, 0], [0, 8]))
+        assert extended.predict(8, 1) < extended.predict(9, 1)
 
 
 @pytest.mark.slow
@@ -118,7 +123,7 @@ def test_a_huge_generic_run_is_refused_at_once(method, compilations):
 def test_select_clusters_finds_the_planted_size():
     data = cc.datasets.planted_blocks("gaussian", (40, 45), (2, 3))
     selection = cc.select_clusters(
-        cc.BCC(1, 1), data, [1, 2, 3], [3], progress=False, method="cavi-tied"
+        cc.BCC(1, 1), data, [1, 2, 3], 3, progress=False, method="cavi-tied"
     )
     assert selection.best == cc.BCC(2, 3)
     assert selection.table["gap"].min() == 0

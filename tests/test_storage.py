@@ -90,3 +90,12 @@ def test_bad_files(fit, tmp_path):
         archive.writestr("fit.json", json.dumps({"format": "coclust-ppl fit", "version": 99}))
     with pytest.raises(cc.InputError, match="version 99.*Upgrade"):
         cc.load(path)
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.coclust")), ids=lambda path: path.stem)
+def test_files_from_every_release_still_open(path):
+    fit, expected = cc.load(path), json.loads((SAVED / "expected.json").read_text())[path.stem]
+    assert (repr(fit.model), fit.method) == (expected["model"], expected["method"])
+    assert fit.row_labels.to_dict() == expected["row_labels"]
+    assert fit.score(fit.data) == pytest.approx(expected["score"], rel=1e-9)
+    assert fit.diagnose().ok == expected["ok"]
