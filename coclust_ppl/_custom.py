@@ -1,5 +1,6 @@
 """A user's own NumPyro function as a model."""
 
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import ClassVar
@@ -66,7 +67,8 @@ class CustomModel(Model):
     @property
     def _declaration(self) -> Declaration:
         dims = {name: tuple(axes) for name, axes in (self.dims or {}).items()}
-        program = Program(self.function, takes_family=False)
+        # The function may read globals that have changed since an earlier fit compiled it.
+        program = Program(self.function, takes_family=False, revision=uuid.uuid4().hex)
         return Declaration(program, (self.row_clusters, self.col_clusters), dims)
 
     def _check(self, dataset: Dataset) -> None:

@@ -23,6 +23,7 @@ Data = tuple[Entries, Family]
 
 # NumPyro's objects change as they initialise, so one is kept for each kernel and shape of data.
 _PREPARED: dict[Any, Any] = {}
+MOST_PREPARED = 32
 _LOCK = threading.RLock()
 # The guide's first scale is the softplus of this, about 0.1.
 FIRST_SCALE = -2.25
@@ -62,6 +63,8 @@ def _prepared(kernel: Any, data: Data, make: Callable[[], Any]) -> Any:
     with _LOCK:
         if signature not in _PREPARED:
             _PREPARED[signature] = make()
+            if len(_PREPARED) > MOST_PREPARED:
+                del _PREPARED[next(iter(_PREPARED))]
         return _PREPARED[signature]
 
 

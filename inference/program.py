@@ -21,11 +21,15 @@ from coclust_ppl.models.families.base import Family, Params
 
 @dataclass(frozen=True)
 class Program:
-    """The function with its settings. It is hashable, so the entries and family stay arguments."""
+    """The function with its settings. It is hashable, so the entries and family stay arguments.
+
+    Programs that differ only in ``revision`` are compiled separately.
+    """
 
     function: Callable[..., None]
     settings: tuple[tuple[str, Any], ...] = ()
     takes_family: bool = True
+    revision: str = ""
 
     def kwargs(self, entries: Entries, family: Family) -> dict[str, Any]:
         """Everything that ``function`` is called with."""

@@ -84,6 +84,20 @@ def test_a_model_without_clusters_gets_compare_and_predictions(tmp_path):
         fit.save(tmp_path / "fit")
 
 
+def test_a_changed_global_is_not_served_from_old_compiled_code():
+    prior = {"mean": 0.0}
+
+    def pinned(entries):
+        mean = numpyro.sample("mean", dist.Normal(prior["mean"], 0.01))
+        with numpyro.plate("entry", len(entries)):
+            numpyro.sample("value", dist.Normal(mean, 100), obs=entries.values)
+
+    model = cc.CustomModel(pinned)
+    for prior["mean"] in (0.0, 2.0):
+        fit = quiet_fit(model, X, "svi", chains=1, steps=600)
+        assert fit.predict(0, 0) == pytest.approx(prior["mean"], abs=0.1)
+
+
 def unnamed(entries):
     numpyro.sample("y", dist.Normal(numpyro.sample("m", dist.Normal()), 1), obs=entries.values)
 

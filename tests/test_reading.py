@@ -192,6 +192,8 @@ def test_readings(write, text, options, expected):
         (LONG, {"encoding": "nonesuch"}, "unknown"),
         (WIDE, {"value": 1, **WIDE_}, "belong to layout='long'"),
     ],
+    # Archives hold the time, and ids must be the same in every test process.
+    ids=lambda value: "bytes" if isinstance(value, bytes) else None,
 )
 def test_refusals(write, text, options, message):
     with pytest.raises(cc.InputError, match=f"(?s){message}"):
