@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpyro import handlers
 from scipy.optimize import linear_sum_assignment
 
@@ -20,6 +21,11 @@ FAMILIES = {
     "shifted": cc.families.Poisson(alpha=2, shift=1),
     "degree-corrected": cc.families.Poisson(degree_corrected=True),
 }
+
+
+def quick(cases, *always):
+    """All the cases, of which only those named run without `make test-slow`."""
+    return [pytest.param(case, marks=[] if case in always else pytest.mark.slow) for case in cases]
 
 
 def small_matrix(name, shape=(12, 9), missing=0.2, seed=0):

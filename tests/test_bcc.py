@@ -13,7 +13,7 @@ from coclust_ppl.metrics import cluster_accuracy
 VARIANCE = {"gaussian": lambda m: 1, "poisson": lambda m: m, "bernoulli": lambda m: m * (1 - m)}
 
 
-@pytest.mark.parametrize("method", [None, "cavi-tied"])
+@pytest.mark.parametrize("method", [None, pytest.param("cavi-tied", marks=pytest.mark.slow)])
 @pytest.mark.parametrize(
     ("family", "target"), [("gaussian", 0.99), ("poisson", 0.99), ("bernoulli", 0.98)]
 )
@@ -128,6 +128,7 @@ def test_movielens(data_dir):
     np.testing.assert_allclose(fit.predict_proba(pairs["row"], pairs["col"]).sum(axis=1), 1)
 
 
+@pytest.mark.slow
 def test_classic3(data_dir):
     file = scipy.io.loadmat(data_dir / "classic3" / "classic3.mat")
     model = cc.BCC(3, 20, cc.families.Poisson(degree_corrected=True))

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.stats
-from helpers import FAMILIES, problem_for, quiet_fit, site_log_probs, small_matrix
+from helpers import FAMILIES, problem_for, quick, quiet_fit, site_log_probs, small_matrix
 from numpyro import handlers
 from scipy.special import digamma, entr, softmax
 
@@ -69,7 +69,7 @@ def check_bound(model, x, kernel):
 
 
 @pytest.mark.parametrize("tied", [False, True], ids=["per-entry", "tied"])
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", quick(MODELS, "categorical", "degree-corrected", "RBC"))
 def test_bound_equals_numpyro_and_never_falls(name, tied, double):
     x, kernel = small_matrix(name), cavi.CoordinateAscent(tied, start=RandomStart())
     check_bound(MODELS[name], x, kernel)

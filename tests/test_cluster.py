@@ -63,10 +63,11 @@ def at_pass(monkeypatch, number, act):
     ("model", "data"),
     [
         (cc.RBC(3, 3), OLD),
-        (cc.BCC(2, 3), small_matrix("categorical")),
-        (
+        pytest.param(cc.BCC(2, 3), small_matrix("categorical"), marks=pytest.mark.slow),
+        pytest.param(
             cc.BCC(2, 3, FAMILIES["degree-corrected"]),
             cc.Matrix.from_sparse(scipy.sparse.csr_array(small_matrix("degree-corrected")), "zero"),
+            marks=pytest.mark.slow,
         ),
     ],
     ids=["RBC", "BCC", "tied with absent zeros"],
@@ -98,6 +99,7 @@ def test_parquet_never_reaches_this_process(client, tmp_path, monkeypatch):
         there.recommend("user 00")
 
 
+@pytest.mark.slow
 def test_only_summaries_travel(client, monkeypatch):
     sizes, submit = [], cluster.Cluster.submit
 
@@ -112,6 +114,7 @@ def test_only_summaries_travel(client, monkeypatch):
     assert 0 < max(sizes) < 40_000
 
 
+@pytest.mark.slow
 def test_a_samplers_chains_are_spread(client):
     model, x = cc.BCC(2, 3), small_matrix("categorical")
     assert_same(*(quiet_fit(model, x, "gibbs", 0, 2, 40, client=where) for where in (client, None)))
@@ -132,7 +135,7 @@ def test_bad_input_on_a_cluster(client):
             cc.RBC(3, 3).fit(data, client=where)
 
 
-@pytest.mark.parametrize("as_frame", [False, True], ids=["Matrix", "Dask DataFrame"])
+@pytest.mark.parametrize("as_frame", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_killing_a_worker_changes_nothing(client, monkeypatch, as_frame):
     client.wait_for_workers(2)
     victim = min(client.run(os.getpid).values())

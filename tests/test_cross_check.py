@@ -120,6 +120,7 @@ def test_a_huge_generic_run_is_refused_at_once(method, compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_select_clusters_finds_the_planted_size():
     data = cc.datasets.planted_blocks("gaussian", (40, 45), (2, 3))
     selection = cc.select_clusters(

@@ -43,7 +43,8 @@ def test_biclusters_have_scikit_learns_layout(fit):
     assert (rows.shape, cols.shape, rows.dtype) == ((6, 12), (6, 9), bool)
     np.testing.assert_array_equal(rows[1 * 3 + 2], fit.row_labels == 1)
     np.testing.assert_array_equal(cols[1 * 3 + 2], fit.col_labels == 2)
-    assert consensus_score(fit.biclusters, fit.biclusters) == 1
+    filled = rows.any(1) & cols.any(1)
+    assert consensus_score(fit.biclusters, (rows[filled], cols[filled])) == filled.mean()
 
 
 def test_one_restart_predicts_from_its_tables(table):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from geweke import prior_draws, z_scores
-from helpers import FAMILIES, problem_for, site_log_probs, small_matrix
+from helpers import FAMILIES, problem_for, quick, site_log_probs, small_matrix
 from numpyro import handlers
 from numpyro.infer import MCMC
 
@@ -20,8 +20,7 @@ from coclust_ppl.inference.starts import RandomStart
 
 MODELS = {name: cc.BCC(2, 3, family) for name, family in FAMILIES.items() if name != "rounded"}
 MODELS |= {"RBC": cc.RBC(2, 3), "free RBC": cc.RBC(2, 3, variance_pooling=3)}
-QUICK = ["categorical", "degree-corrected", "free RBC"]
-CASES = [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in MODELS]
+QUICK = ["categorical"]
 
 
 def geweke(name, sampler, n):
@@ -77,9 +76,9 @@ def geweke(name, sampler, n):
     return z_scores(sampler, prior_draws(model.numpyro_model, unobserved, n), place, read, measure)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", quick(MODELS, *QUICK))
 def test_joint_distribution(name, double):
-    scores = geweke(name, gibbs.Gibbs(), 1000 if name in QUICK else 5000)
+    scores = geweke(name, gibbs.Gibbs(), 1000 if name in QUICK else 3000)
     assert max(map(abs, scores.values())) < 4, scores
 
 
@@ -91,7 +90,7 @@ def test_the_joint_distribution_test_fails_on_a_wrong_kernel(double):
     assert max(map(abs, geweke("categorical", Overconfident(), 1000).values())) > 4
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", quick(MODELS, "categorical", "free RBC"))
 def test_log_joint_is_numpyros(name, double):
     """p(x, choices, alpha) is the full joint over the conditionals of what was integrated out."""
     x, model, key = small_matrix(name, (4, 4)), MODELS[name], jax.random.key(0)

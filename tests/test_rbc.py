@@ -96,6 +96,7 @@ def test_matrices_without_noise(x):
 
 
 @pytest.mark.filterwarnings("ignore::coclust_ppl.UnknownNameWarning")
+@pytest.mark.slow
 def test_movielens(data_dir):
     train, test = (cc.read(data_dir / "ml-100k" / name) for name in ("u1.base", "u1.test"))
     assert cc.RBC(15, 20).fit(train, progress=False).score(test)["rmse"] <= 0.935
