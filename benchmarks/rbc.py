@@ -67,17 +67,21 @@ def newcomers(entries, axis):
         yield case | dict(zip(columns, np.mean(errors, 0), strict=True))
 
 
-def main():
-    jester = subsets.jester_1000()
-    show(
-        "Jester-1000, MSE",
-        [r for axis in ("row", "col") for r in newcomers(jester.to_frame(), axis)],
-    )
-    sets = {
-        "MovieLens": subsets.movielens_root(),
-        "Jester-1000": jester,
-        "Foodmart": subsets.foodmart(),
-    }
-    for name, data in sets.items():
-        show(f"10-fold MSE, {data!r}", [cross_validate(name, data)])
+def movielens():
+    show("10-fold MSE", [cross_validate("MovieLens", subsets.movielens_root())])
     show("MovieLens u1", raw_ratings())
+
+
+def jester():
+    data = subsets.jester_1000()
+    show("10-fold MSE", [cross_validate("Jester-1000", data)])
+    show("New members, MSE", [r for a in ("row", "col") for r in newcomers(data.to_frame(), a)])
+
+
+def foodmart():
+    show("10-fold MSE", [cross_validate("Foodmart", subsets.foodmart())])
+
+
+def main():
+    for part in (movielens, jester, foodmart):
+        part()

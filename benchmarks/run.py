@@ -3,10 +3,13 @@
 import argparse
 import importlib
 
-NAMES = ["bcc", "rbc", "scale", "cross_check"]
+NAMES = ["bcc", "rbc", "scale", "cross_check", "bosc"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}")
+    parser.add_argument(
+        "names", nargs="*", help=f"any of {', '.join(NAMES)}; or a part, as bosc.yeast"
+    )
     for name in parser.parse_args().names or NAMES:
-        importlib.import_module(name).main()
+        module, _, part = name.partition(".")
+        getattr(importlib.import_module(module), part or "main")()

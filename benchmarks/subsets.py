@@ -1,6 +1,7 @@
 """The papers' data sets, as each paper prepared them."""
 
 import numpy as np
+import pandas as pd
 from harness import data_dir
 
 import coclust_ppl as cc
@@ -36,3 +37,28 @@ def foodmart():
     for axis in ("row", "col"):
         entries = entries[entries.groupby(axis)["value"].transform("size") >= 10]
     return matrix(entries)
+
+
+def yeast_1000():
+    """The 1000 genes of highest variance, and their GO-slim process terms."""
+    table = pd.read_csv(data_dir() / "yeast" / "gasch2000.tsv.gz", sep="\t", index_col=0)
+    terms = pd.read_csv(data_dir() / "yeast" / "go_slim_mapping.tab", sep="\t", header=None)
+    vague = terms[4].isin(["biological_process", "other", "not_yet_annotated"])
+    return table.loc[table.var(axis=1).nlargest(1000).index], terms[(terms[3] == "P") & ~vague][
+        [0, 4]
+    ]
+
+
+def movielens_genres(names):
+    """Users and films with 50 ratings, z-scored per user; then the films of these genres."""
+    folder = data_dir() / "ml-100k"
+    entries = cc.read(folder / "u.data").to_frame()
+    counts = [entries.groupby(axis)["value"].transform("size") for axis in ("row", "col")]
+    entries = entries[(counts[0] >= 50) & (counts[1] >= 50)]
+    by_user = entries.groupby("row")["value"]
+    scores = (entries["value"] - by_user.transform("mean")) / by_user.transform("std")
+    films = pd.read_csv(folder / "u.item", sep="|", header=None, index_col=0, encoding="latin-1")
+    columns = pd.read_csv(folder / "u.genre", sep="|", header=None)[0]
+    genres = films.iloc[:, -19:].set_axis(columns, axis=1)[names].astype(bool)
+    data = matrix(entries.assign(value=scores)[entries["col"].map(genres.any(axis=1))])
+    return data, genres.loc[data.col_names]

@@ -9,10 +9,16 @@ from coclust_ppl._diagnosis import Diagnosis
 from coclust_ppl._fit import Fit
 from coclust_ppl._matrix import Matrix
 from coclust_ppl._mixed_membership import BCC, RBC
+from coclust_ppl._overlapping import BOSC
 from coclust_ppl._reading import read
 from coclust_ppl._selection import Selection, select_clusters
 from coclust_ppl._storage import load
-from coclust_ppl._warnings import CollapseWarning, ConvergenceWarning, UnknownNameWarning
+from coclust_ppl._warnings import (
+    CapacityWarning,
+    CollapseWarning,
+    ConvergenceWarning,
+    UnknownNameWarning,
+)
 from coclust_ppl.inference.cluster import ClusterError
 from coclust_ppl.models.errors import InputError
 
@@ -20,7 +26,9 @@ __version__ = _version("coclust-ppl")
 
 __all__ = [
     "BCC",
+    "BOSC",
     "RBC",
+    "CapacityWarning",
     "ClusterError",
     "CollapseWarning",
     "Comparison",

@@ -62,7 +62,7 @@ def export(
 
     pointwise = log_likelihood + posterior_predictive
     if pointwise or (data.matrix is not None and not data.absent_zeros):
-        n_bytes = 24 * pointwise * data.n_observed * len(draws.shown)
+        n_bytes = 24 * pointwise * data.n_observed * len(draws)
         require_memory(
             n_bytes, "A value for every entry and draw", "Fit with fewer steps or chains."
         )

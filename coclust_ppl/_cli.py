@@ -14,6 +14,12 @@ from coclust_ppl._matrix import DUPLICATES
 from coclust_ppl._model import Model
 from coclust_ppl._reading import read_pairs
 
+# Each model's class, and the flags that set it.
+MODELS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "bcc": (cc.BCC, ("clusters", "concentration")),
+    "rbc": (cc.RBC, ("clusters", "concentration")),
+    "bosc": (cc.BOSC, ("blocks",)),
+}
 PAIR_OPTIONS = ("row", "col", "header", "index", "ignore", "sep", "encoding")
 READ_OPTIONS = (*PAIR_OPTIONS, "layout", "value", "missing", "duplicates", "decimal")
 
@@ -80,12 +86,17 @@ def _model(args: argparse.Namespace) -> Model:
         if family not in ("auto", "poisson"):
             raise cc.InputError("--degree-corrected and --shift go with --family poisson.")
         family = cc.families.Poisson(shift=args.shift, degree_corrected=args.degree_corrected)
-    n_rows, n_cols = args.clusters
-    if args.model == "rbc":
-        if family not in ("auto", "gaussian"):
-            raise cc.InputError("--model rbc is Gaussian. Use --model bcc for other families.")
-        return cc.RBC(n_rows, n_cols, concentration=args.concentration)
-    return cc.BCC(n_rows, n_cols, family, args.concentration)
+    kind, flags = MODELS[args.model]
+    for flag in ("clusters", "blocks", "concentration"):
+        if getattr(args, flag) is not None and flag not in flags:
+            raise cc.InputError(f"--{flag} does not go with --model {args.model}.")
+    if "clusters" in flags and args.clusters is None:
+        raise cc.InputError(f"--model {args.model} needs --clusters ROWS COLS.")
+    if kind is cc.RBC and family not in ("auto", "gaussian"):
+        raise cc.InputError("--model rbc is Gaussian. Use --model bcc for other families.")
+    sizes = args.clusters or [args.blocks] * ("blocks" in flags)
+    settings = {flag: getattr(args, flag) for flag in flags if flag not in ("clusters", "blocks")}
+    return kind(*sizes, **settings, **({} if kind is cc.RBC else {"family": family}))
 
 
 def _say(text: str) -> None:
@@ -120,8 +131,9 @@ def _add_reading(parser: argparse.ArgumentParser, values: bool) -> None:
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, help="a long or wide delimited file")
-    add("--model", choices=["bcc", "rbc"], default="bcc")
-    add("--clusters", type=int, nargs=2, required=True, metavar=("ROWS", "COLS"))
+    add("--model", choices=list(MODELS), default="bcc")
+    add("--clusters", type=int, nargs=2, metavar=("ROWS", "COLS"), help="for bcc and rbc")
+    add("--blocks", type=int, help="for bosc; by default learnt")
     add("--family", choices=["auto", *_choice.NAMED], default="auto")
     add("--degree-corrected", action="store_true", help="Poisson with row and column factors")
     add("--shift", type=int, default=0, help="Poisson whose smallest value is this")

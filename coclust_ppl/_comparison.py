@@ -63,18 +63,17 @@ class Comparison:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each method's predictive means minus the reference's, with its Monte Carlo error."""
-        from coclust_ppl._plots import axes_or_new
+        from coclust_ppl._plots import COLOURS, axes_or_new
 
         ax, reference = axes_or_new(ax, (7.5, 4.5)), self._means[self.reference]
         others = self._means.drop(columns=self.reference)
-        colours = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00"]
         for i, (method, means) in enumerate(others.items()):
             label = f"{method}: {self.table.loc[method, 'verdict']}"
             ax.scatter(
                 reference,
                 means - reference,
                 s=16,
-                c=colours[i % 5],
+                c=COLOURS[i % 5],
                 marker="os^Dv"[i % 5],
                 label=label,
             )
@@ -126,8 +125,6 @@ def compare(
     seed, chains, steps, progress
         As for ``fit``.
     """
-    from sklearn.metrics import adjusted_rand_score
-
     names = model.methods if methods is None else [methods] if isinstance(methods, str) else methods
     names = [check_choice("method", name, model.methods) for name in dict.fromkeys(names)]
     if not names:
@@ -161,7 +158,8 @@ def compare(
     reference = max(fits, key=lambda name: (fits[name]._history.sampler, diagnoses[name].ok))
     spread = float(np.std(dataset.family.decode(dataset.cells("compare")[2]))) or 1.0
 
-    rows = {}
+    rows: dict[str, dict[str, Any]] = {}
+    shown = {name: fit._posterior.clustering for name, fit in fits.items()}
     for name, fit in fits.items():
         history, distance = (
             fit._history,
@@ -176,8 +174,8 @@ def compare(
             **scores[name],
             "distance": distance,
             "mc_error": found[name].error,
-            "row_agreement": adjusted_rand_score(fit.row_labels, fits[reference].row_labels),
-            "col_agreement": adjusted_rand_score(fit.col_labels, fits[reference].col_labels),
+            "row_agreement": shown[name].agreement(shown[reference], 0),
+            "col_agreement": shown[name].agreement(shown[reference], 1),
             "rhat": diagnoses[name].rhat,
             "ess_per_second": found[name].ess / running,
             "ok": diagnoses[name].ok,

@@ -8,14 +8,13 @@ import pandas as pd
 from coclust_ppl import _arviz
 from coclust_ppl._history import History
 from coclust_ppl._samples import Samples, by_chain
-from coclust_ppl.inference.draws import INTERNAL
 from coclust_ppl.inference.driver import best_of
 from coclust_ppl.inference.posterior import Posterior
 
 MOST_RHAT, LEAST_ESS, LEAST_DRAWS, MOST_DIVERGING = 1.05, 100, 8, 0.02
 # ArviZ takes milliseconds per quantity, so a larger site is checked at this many, evenly spaced.
 MOST_PER_SITE = 50
-# Restarts agree when the adjusted Rand index of their partitions is at least this.
+# Restarts agree when the adjusted Rand or Jaccard index of their answers is at least this.
 AGREEMENT = 0.9
 
 
@@ -47,12 +46,8 @@ class Diagnosis:
 def mixing_table(samples: Samples) -> pd.DataFrame:
     """The worst figures within each quantity."""
     series = dict(samples.label_free)
-    for name, x in samples.draws.values.items():
-        if name in samples.draws.sites.memberships:
-            shares = samples.draws.memberships(samples.draws.sites.memberships.index(name))
-            x = shares[:, np.arange(shares.shape[1]), shares.mean(0).argmax(1)]
-        if name not in INTERNAL:
-            series[name] = by_chain(x, samples.chains)
+    for name, x in samples.draws.structure().series().items():
+        series[name] = by_chain(x, samples.chains)
     rows = {
         name: _worst(x) | {"label_free": name in samples.label_free} for name, x in series.items()
     }
@@ -65,6 +60,12 @@ def has_mixed(table: pd.DataFrame) -> bool:
     return bool(
         len(varying) and (varying["rhat"] < MOST_RHAT).all() and (varying["ess"] >= LEAST_ESS).all()
     )
+
+
+def might_have_mixed(x: np.ndarray) -> bool:
+    """Whether one quantity, stacked by chain and draw, is no obstacle."""
+    figures = _worst(x)
+    return bool(figures["constant"]) or has_mixed(pd.DataFrame([figures]))
 
 
 def of_chains(samples: Samples) -> Diagnosis:
@@ -105,16 +106,14 @@ def of_chains(samples: Samples) -> Diagnosis:
 
 def of_restarts(history: History, posterior: Posterior, concerns: list[str]) -> Diagnosis:
     """Diagnose an optimiser."""
-    from sklearn.metrics import adjusted_rand_score
-
     chains, best = len(history.lengths), best_of(history.final)
     table = pd.DataFrame(
         {"steps": history.lengths, "converged": history.converged, "bound": history.final}
     ).rename_axis("restart")
     table["below_best"] = history.final.max() - history.final
+    found = posterior.by_chain(chains)
     for axis, name in enumerate(("row_agreement", "col_agreement")):
-        labels = by_chain(posterior.memberships(axis), chains).mean(1).argmax(2)
-        table[name] = [adjusted_rand_score(labels[best], each) for each in labels]
+        table[name] = [found[best].agreement(each, axis) for each in found]
     agreeing = int((table.iloc[:, -2:].min(axis=1) >= AGREEMENT).sum())
     if chains == 1:
         text = "One restart cannot show whether the answer is reproducible."
@@ -130,16 +129,17 @@ def of_restarts(history: History, posterior: Posterior, concerns: list[str]) -> 
 
 
 def _worst(x: np.ndarray) -> dict[str, float | bool]:
-    x = x.reshape(*x.shape[:2], -1).astype(float)
+    x = x.reshape(*x.shape[:2], -1)
     if len(x) == 1:
         x = x[0, x.shape[1] % 2 :].reshape(2, -1, x.shape[2])
     blank = {"rhat": np.nan, "psrf": np.nan, "ess": np.nan}
     if x.shape[1] < LEAST_DRAWS:
         return blank | {"constant": False}
-    x = x[..., np.ptp(x, axis=(0, 1)) > 1e-13 * np.abs(x).max((0, 1))]
+    low, high = x.min((0, 1)).astype(float), x.max((0, 1)).astype(float)
+    x = x[..., high - low > 1e-13 * np.maximum(-low, high)]
     if not x.size:
         return blank | {"constant": True}
-    x = x[..., np.unique(np.linspace(0, x.shape[2] - 1, MOST_PER_SITE).astype(int))]
+    x = x[..., np.unique(np.linspace(0, x.shape[2] - 1, MOST_PER_SITE).astype(int))].astype(float)
     # ArviZ takes a range below 1e-15 for a constant, whatever the units.
     x = (x - x.mean((0, 1))) / np.ptp(x, axis=(0, 1))
     rhat = _arviz.statistic("rhat", x, "rank")

@@ -1,5 +1,6 @@
 """Results as files that a spreadsheet opens safely."""
 
+import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TextIO
@@ -29,7 +30,7 @@ def write_folder(fit: Fit, folder: Path) -> None:
         "col_labels": fit.col_labels.rename_axis("col"),
         "row_memberships": fit.row_memberships.rename_axis("row"),
         "col_memberships": fit.col_memberships.rename_axis("col"),
-        "blocks": pd.DataFrame({name: table.stack() for name, table in fit.block_params.items()}),
+        "blocks": _blocks(fit),
         "trace": fit.trace,
     }
     for name, table in tables.items():
@@ -44,6 +45,17 @@ def write_picture(draw: Callable[[Any], Any], path: Path) -> None:
     figure = Figure(figsize=(9, 7), layout="constrained")
     draw(figure.subplots())
     figure.savefig(path, dpi=130)
+
+
+def _blocks(fit: Fit) -> pd.DataFrame:
+    if len(fit._posterior.clustering.axes) == 2:
+        return pd.DataFrame({name: table.stack() for name, table in fit.block_params.items()})
+    table = fit.blocks
+    for column in ("rows", "cols"):
+        table[column] = [
+            json.dumps(names, ensure_ascii=False, default=str) for names in table[column]
+        ]
+    return table
 
 
 def _as_text(value: Any) -> Any:

@@ -2,12 +2,14 @@
 
 import functools
 import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool
+from jaxtyping import Array, Bool
 
 from coclust_ppl import _names
 from coclust_ppl._dataset import Dataset
@@ -15,6 +17,8 @@ from coclust_ppl._limits import require_memory
 from coclust_ppl._matrix import Matrix, from_keys
 from coclust_ppl._parts import Parts
 from coclust_ppl._warnings import warn
+from coclust_ppl.inference.alignment import Values
+from coclust_ppl.inference.draws import Draws
 from coclust_ppl.inference.posterior import Positions
 from coclust_ppl.models.errors import InputError
 
@@ -80,6 +84,32 @@ def extension_of(old: Dataset, parts: Parts) -> Extension:
         matrix = _merge(old.matrix, new.matrix, merged, (row_at, col_at), seen)
         merged = replace(merged, matrix=matrix, n_observed=matrix.n_observed)
     return Extension(new, merged, (row_at, col_at), (~row_fitted, ~col_fitted))
+
+
+def extend_draws(
+    draws: Any, extension: Extension, place: Callable[[Array, Values], Sequence[Any]]
+) -> Draws:
+    """The draws with the new members in them.
+
+    ``place(key, draw)`` takes a draw whose members are the new entries' own, and gives the rows'
+    and the columns' membership sites. Only the free members' are used.
+    """
+    shape, old = extension.merged.shape, draws.structure().shape
+    values, names = dict(draws.values), draws.sites.memberships
+    for axis, name in enumerate(names):
+        padding = [(0, 0)] * values[name].ndim
+        padding[1] = 0, shape[axis] - old[axis]
+        values[name] = np.pad(values[name], padding)
+    for i in range(len(draws)):
+        draw = {name: x[i] for name, x in values.items()}
+        draw |= {name: draw[name][at] for name, at in zip(names, extension.at, strict=True)}
+        placed = place(jax.random.key(i), draw)
+        for name, new, at, free in zip(names, placed, extension.at, extension.free, strict=True):
+            values[name][i, at[free]] = np.asarray(new)[free]
+    margins = draws.margins.grown(
+        (shape[0] - old[0], shape[1] - old[1]), draws.family.neutral_effect
+    )
+    return replace(draws, values=values, margins=margins)
 
 
 def _append(

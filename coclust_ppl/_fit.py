@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from coclust_ppl import _arviz, _choice, _names, metrics
+from coclust_ppl import _arviz, _choice, _tables, metrics
 from coclust_ppl._dataset import Dataset
 from coclust_ppl._diagnosis import Diagnosis, of_chains, of_restarts
 from coclust_ppl._extend import extension_of
@@ -19,7 +19,7 @@ from coclust_ppl._matrix import Matrix
 from coclust_ppl._parts import as_parts
 from coclust_ppl._samples import Samples
 from coclust_ppl._target import Target
-from coclust_ppl._warnings import CollapseWarning, ConvergenceWarning
+from coclust_ppl._warnings import ConvergenceWarning
 from coclust_ppl.families import Family
 from coclust_ppl.inference.alignment import AXES
 from coclust_ppl.inference.posterior import Positions, Posterior
@@ -28,9 +28,6 @@ from coclust_ppl.models.errors import InputError, check_choice, check_count, che
 if TYPE_CHECKING:
     from coclust_ppl._model import Model
     from coclust_ppl._plots import Plots
-
-# Memberships closer than this to their average, in total variation, tell no members apart.
-LEAST_SPREAD = 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,25 +73,23 @@ class Fit:
 
     @property
     def row_memberships(self) -> pd.DataFrame:
-        """Each row's share in each row cluster: the posterior mean of the paper's pi_1."""
-        shares = self._posterior.clustering.row_memberships
-        return pd.DataFrame(shares, self._data.row_names, copy=True).rename_axis(columns="cluster")
+        """Each row's share in each row cluster, or its chance of being in each block of BOSC."""
+        return _tables.memberships(self, 0)
 
     @property
     def col_memberships(self) -> pd.DataFrame:
-        """Each column's share in each column cluster."""
-        shares = self._posterior.clustering.col_memberships
-        return pd.DataFrame(shares, self._data.col_names, copy=True).rename_axis(columns="cluster")
+        """The same for columns."""
+        return _tables.memberships(self, 1)
 
     @property
     def row_labels(self) -> pd.Series:
-        """Each row's most likely cluster."""
-        return self.row_memberships.idxmax(axis=1).rename("cluster")
+        """Each row's most likely cluster or block; -1 if it belongs to no block."""
+        return _tables.labels(self, 0)
 
     @property
     def col_labels(self) -> pd.Series:
-        """Each column's most likely cluster."""
-        return self.col_memberships.idxmax(axis=1).rename("cluster")
+        """The same for columns."""
+        return _tables.labels(self, 1)
 
     @property
     def biclusters(self) -> tuple[Bool[np.ndarray, "blocks rows"], Bool[np.ndarray, "blocks cols"]]:
@@ -102,27 +97,23 @@ class Fit:
         return self._posterior.clustering.biclusters()
 
     @property
-    def block_params(self) -> dict[str, pd.DataFrame]:
-        """A table per parameter, of row clusters by column clusters.
+    def block_params(self) -> dict[str, Any]:
+        """A table per parameter, of row clusters by column clusters; off a grid, a Series.
 
         Numbers have ``"mean"``. Gaussian adds ``"sd"``, Poisson ``"rate"``, Bernoulli
         ``"probability"``, and categorical ``"P(level)"`` for each level.
         """
-        tables = dict(self._posterior.clustering.block_params)
-        if self._data.categories is not None:
-            tables.pop("mean", None)
-        if self.family.n_levels and (by_level := tables.pop("probabilities", None)) is not None:
-            for i, level in enumerate(self._data.levels):
-                tables[f"P({level if isinstance(level, str) else f'{level:.10g}'})"] = by_level[
-                    ..., i
-                ]
-        return {
-            name: pd.DataFrame(table, copy=True).rename_axis(
-                index="row_cluster", columns="col_cluster"
-            )
-            for name, table in tables.items()
-            if table.ndim == 2
-        }
+        return _tables.block_params(self)
+
+    @property
+    def blocks(self) -> pd.DataFrame:
+        """A line per bicluster: ``n_rows``, ``n_cols``, its parameters, ``rows`` and ``cols``."""
+        return _tables.blocks(self)
+
+    @property
+    def count_posterior(self) -> pd.DataFrame:
+        """After sampling, the probability of each number of occupied clusters or blocks."""
+        return _tables.count_posterior(self)
 
     @property
     def hyperparams(self) -> dict[str, Float[np.ndarray, "..."]]:
@@ -261,17 +252,15 @@ class Fit:
     def coassignment(self, axis: str = "row") -> pd.DataFrame:
         """The probability that two rows (or with ``"col"``, columns) are in the same cluster.
 
-        With mixed memberships, that an entry of each draws the same one. It averages all draws
-        or restarts, and does not depend on how their clusters are numbered.
+        With mixed memberships, that an entry of each draws the same one; with overlapping blocks,
+        that they share any. It averages all draws or restarts, however they number their clusters.
         """
         side = AXES.index(check_choice("axis", axis, AXES))
         names = (self._data.row_names, self._data.col_names)[side]
         require_memory(
             16 * len(names) ** 2, f"A table of {len(names):,} squared", "Use the memberships."
         )
-        shares = self._posterior.memberships(side)
-        wide = np.hstack(list(shares))
-        same = np.minimum(wide @ wide.T / len(shares), 1)
+        same = self._posterior.coassignment(side)
         np.fill_diagonal(same, 1)
         return pd.DataFrame(same, names, names)
 
@@ -315,24 +304,12 @@ class Fit:
             * self.model._declaration.program.takes_family,
             f"  method   {self._history.describe()}",
         ]
-        for title, shares in zip(("rows", "columns"), self._posterior.clustering[:2], strict=True):
-            sizes = np.bincount(shares.argmax(1), minlength=shares.shape[1])
-            lines.append(f"  {title:<8} cluster sizes {_names.show_some(sizes, 20)}")
+        lines += _tables.size_lines(self)
         return "\n".join(lines + [f"  warning  {text}" for text, _ in self._concerns()])
 
     def _concerns(self) -> list[tuple[str, type[Warning]]]:
-        concerns: list[tuple[str, type[Warning]]] = []
-        if text := self._history.concern():
-            concerns.append((text, ConvergenceWarning))
-        axes = zip(("row", "column"), self._posterior.clustering[:2], self._data.seen, strict=True)
-        flat = [axis for axis, shares, seen in axes if _collapsed(shares[seen])]
-        if flat:
-            text = (
-                f"The fit has collapsed: it finds no {' or '.join(flat)} clusters. The data may "
-                "have none; otherwise try another family, more chains, or the default start."
-            )
-            concerns.append((text, CollapseWarning))
-        return concerns
+        text = self._history.concern()
+        return [*([(text, ConvergenceWarning)] if text else []), *self.model._concerns(self)]
 
     def _trace(self) -> pd.DataFrame:
         objective, first = self._history.objective, 1 - self._history.warmup
@@ -353,10 +330,3 @@ class Fit:
             raise InputError(
                 f"The values are text, which has no order for {wanted}. Use predict_proba."
             )
-
-
-def _collapsed(shares: Float[np.ndarray, "size clusters"]) -> bool:
-    if shares.shape[1] == 1:
-        return False
-    distance = np.abs(shares - shares.mean(0)).sum(1) / 2
-    return bool(np.ptp(shares.argmax(1)) == 0 or distance.max() < LEAST_SPREAD)

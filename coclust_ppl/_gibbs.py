@@ -68,7 +68,7 @@ def gibbs(
     target, used = Target(declaration, dataset, margins), options.used(dataset, grid)
     samples, sums, history = sample(target, request, kernel, problem, plan, used, SUMS)
     total, wanted = (
-        len(samples.draws.shown),
+        len(samples.draws),
         np.clip(BLOCKS_AVERAGED // np.prod(grid.n_clusters), 128, 2048),
     )
     chosen = np.linspace(0, total - 1, min(total, int(wanted))).astype(int)
@@ -103,8 +103,7 @@ def summed(draws: Draws, dataset: Dataset, grid: Grid) -> Mixture:
     parts = LocalParts(dataset.held("extend"), None)
     problem, margins = grid.problem(dataset, parts, None, 0.5, list_zeros=True)
     sums = [
-        _sums(problem, {name: x[i] for name, x in draws.values.items()})
-        for i in range(len(draws.memberships(0)))
+        _sums(problem, {name: x[i] for name, x in draws.values.items()}) for i in range(len(draws))
     ]
     return mixture_of(
         draws.values | dict(zip(SUMS, stack(sums), strict=True)), problem, margins, draws.shown

@@ -38,6 +38,7 @@ class History:
         """One line for a summary."""
         chains, low, high = len(self.lengths), self.lengths.min(), self.lengths.max()
         noun = "chain" if self.sampler else "restart"
+        measure = "objective" if self.method == "gibbs-em" else "bound"
         outcome = "converged" if self.converged.all() else f"{self.converged.sum()} converged"
         if self.sampler and not self.converged.all():
             outcome = "not converged"
@@ -45,7 +46,7 @@ class History:
             f"{self.method}: {chains} {noun}{'s' * (chains > 1)} of "
             f"{low if low == high else f'{low} to {high}'} steps in {self.seconds:.1f} s, "
             f"{'interrupted' if self.interrupted else outcome}"
-            + ("" if self.sampler else f"; best bound {self.final.max():,.1f}")
+            + ("" if self.sampler else f"; best {measure} {self.final.max():,.1f}")
         )
 
     def concern(self) -> str | None:

@@ -91,7 +91,7 @@ class MixedMembership(Model):
         if isinstance(mixture, Draws):
             mixture = _gibbs.summed(mixture, old, self._grid)
         assert isinstance(mixture, Mixture)
-        axes = zip(mixture.clustering[:2], old.seen, strict=True)
+        axes = zip(mixture.clustering.memberships, old.seen, strict=True)
         single = fit.method == "cavi-tied" or all(m[seen].max(1).mean() > 0.9 for m, seen in axes)
         grown = mixture.grown((merged.shape[0] - old.shape[0], merged.shape[1] - old.shape[1]))
         return fold_in(

@@ -8,6 +8,8 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
 from numpyro.infer.mcmc import MCMCKernel
 
 from coclust_ppl import _generic
@@ -20,13 +22,17 @@ from coclust_ppl._request import Request
 from coclust_ppl._samples import Samples
 from coclust_ppl._simulation import Simulation, simulate
 from coclust_ppl._target import Declaration, Target
-from coclust_ppl._warnings import warn
+from coclust_ppl._warnings import CollapseWarning, warn
 from coclust_ppl.families import Family
 from coclust_ppl.inference.adapter import NumPyroKernel
 from coclust_ppl.inference.driver import Sampler
 from coclust_ppl.inference.posterior import Posterior
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_seed
 
+# Memberships closer than this to their average, in total variation, tell no members apart.
+LEAST_SPREAD = 0.05
+
+Concern = tuple[str, type[Warning]]
 Outcome = tuple[Posterior, History, Samples | None]
 GENERIC: dict[str, Callable[[Target, Request], Outcome]] = {
     "mcmc": _generic.mcmc,
@@ -161,3 +167,22 @@ class Model(ABC):
 
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
         raise InputError(f"{self!r} cannot extend a fit. Fit it again, with the new entries.")
+
+    def _concerns(self, fit: Fit) -> list[Concern]:
+        """What is wrong with the answer, apart from convergence."""
+        axes = zip(
+            ("row", "column"), fit._posterior.clustering.memberships, fit._data.seen, strict=True
+        )
+        flat = [axis for axis, shares, seen in axes if _collapsed(shares[seen])]
+        text = (
+            f"The fit has collapsed: it finds no {' or '.join(flat)} clusters. The data may "
+            "have none; otherwise try another family, more chains, or the default start."
+        )
+        return [(text, CollapseWarning)] if flat else []
+
+
+def _collapsed(shares: Float[np.ndarray, "size clusters"]) -> bool:
+    if shares.shape[1] == 1:
+        return False
+    distance = np.abs(shares - shares.mean(0)).sum(1) / 2
+    return bool(np.ptp(shares.argmax(1)) == 0 or distance.max() < LEAST_SPREAD)

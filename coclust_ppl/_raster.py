@@ -13,6 +13,12 @@ MOST_PIXELS = 600
 CELLS_PER_PIXEL = 4
 
 
+def evenly(size: int) -> Int[np.ndarray, " pixels"]:
+    """The positions that an image's pixels stand for."""
+    n_pixels = min(size, 2 * MOST_PIXELS)
+    return np.arange(n_pixels) * size // n_pixels
+
+
 def rasterise(
     data: Matrix, row_order: Int[np.ndarray, " rows"], col_order: Int[np.ndarray, " cols"]
 ) -> Float[np.ndarray, "height width"]:

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from coclust_ppl._dataset import Dataset
-from coclust_ppl.inference.alignment import AXES, Values
+from coclust_ppl.inference.alignment import Values
 from coclust_ppl.inference.draws import Draws
 from coclust_ppl.inference.posterior import Positions
 
@@ -33,10 +33,7 @@ class Samples:
         """Work out the label-free quantities."""
         rows, cols = watched_cells(data, WATCHED_CELLS)
         free = {"predictive_mean": draws.means(rows, cols).T}
-        for axis, name in enumerate(draws.sites.memberships):
-            if name is not None:
-                labels = np.sort(draws.memberships(axis)[:, data.seen[axis]].argmax(2))
-                free[f"occupied_{AXES[axis]}_clusters"] = 1 + (np.diff(labels) > 0).sum(1)
+        free |= draws.structure().counts(data.seen)
         free = {name: by_chain(x, chains) for name, x in free.items()}
         if "log_joint" in stats:
             free = {"log_joint": stats["log_joint"]} | free

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from coclust_ppl._diagnosis import has_mixed, mixing_table
+from coclust_ppl._diagnosis import has_mixed, might_have_mixed, mixing_table
 from coclust_ppl._history import History
 from coclust_ppl._request import Request
 from coclust_ppl._samples import Samples
 from coclust_ppl._target import Target
-from coclust_ppl.inference.alignment import Values, align
+from coclust_ppl.inference.alignment import Values
 from coclust_ppl.inference.driver import Sampler
 from coclust_ppl.inference.plan import Plan
 
@@ -35,16 +35,24 @@ def sample(
     """
     sites = target.sites._replace(dims=target.sites.dims | extra_dims)
 
-    def assemble(stacked: Values) -> tuple[Samples, Values]:
+    def assemble(stacked: Values, one_chain: bool = False) -> tuple[Samples, Values]:
         stats = {name: stacked[name] for name in STATS if name in stacked}
         flat = {name: stacked[name].reshape(-1, *stacked[name].shape[2:]) for name in sites.dims}
-        aligned = align(flat, sites, int(stats["log_joint"].argmax()))
+        every = np.arange(stats["log_joint"].size).reshape(request.chains, -1)
+        shown = every[stats["log_joint"].mean(1).argmax()] if one_chain else every.ravel()
+        draws = dataclasses.replace(target.draws(flat, shown), sites=sites)
+        aligned = draws.aligned(shown[stats["log_joint"].ravel()[shown].argmax()]).values
         extras = {name: aligned.pop(name) for name in extra_dims}
-        return Samples.of(target.dataset, target.draws(aligned), request.chains, stats), extras
+        return Samples.of(
+            target.dataset, target.draws(aligned, shown), request.chains, stats
+        ), extras
 
     def judge(stacked: Values) -> bool:
         with request.clock.paused():
-            return has_mixed(mixing_table(assemble(stacked)[0]))
+            # One quantity often settles it, for far less than aligning and judging them all.
+            return might_have_mixed(stacked["log_joint"]) and has_mixed(
+                mixing_table(assemble(stacked)[0])
+            )
 
     keep = 2 ** int(np.clip(math.log2(NUMBERS_KEPT / target.size), 7, 11))
     plan = dataclasses.replace(plan, window=32, keep=keep, judge=judge)
@@ -53,6 +61,9 @@ def sample(
     with request.clock.paused():
         samples, extras = assemble(run.draws)
         converged = np.full(request.chains, has_mixed(mixing_table(samples)))
+        if sites.kind != "grid" and not converged.all():
+            # Averaging chains that hold different blocks would give blocks that none of them has.
+            samples, extras = assemble(run.draws, one_chain=True)
     return samples, extras, dataclasses.replace(history, converged=converged)
 
 

@@ -25,6 +25,7 @@ from coclust_ppl._fit import Fit
 from coclust_ppl._history import History
 from coclust_ppl._matrix import Matrix
 from coclust_ppl._mixed_membership import BCC, RBC
+from coclust_ppl._overlapping import BOSC
 from coclust_ppl._samples import Samples
 from coclust_ppl._simulation import Simulation
 from coclust_ppl.inference.alignment import Sites
@@ -49,6 +50,7 @@ RECORDS: dict[str, Any] = {
     "History": History,
     "BCC": BCC,
     "RBC": RBC,
+    "BOSC": BOSC,
     "Mixture": Mixture,
     "Samples": Samples,
     "Draws": Draws,
@@ -64,7 +66,7 @@ RECORDS: dict[str, Any] = {
     "Categorical": families.Categorical,
     "Poisson": families.Poisson,
 }
-FUNCTIONS = {"bcc": models.bcc, "rbc": models.rbc}
+FUNCTIONS = {"bcc": models.bcc, "rbc": models.rbc, "bosc": models.bosc}
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:

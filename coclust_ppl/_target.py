@@ -23,12 +23,13 @@ class Declaration(NamedTuple):
     """All that a model says about itself to get generic inference and diagnostics.
 
     ``memberships`` names the rows' and the columns' site. ``dims`` names the axes of any site
-    that its plates do not name.
+    that its plates do not name. ``kind`` names one of the ``STRUCTURES``.
     """
 
     program: Program
     memberships: tuple[str | None, str | None]
     dims: dict[str, tuple[str, ...]]
+    kind: str = "grid"
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,9 @@ class Target:
             if site.sampled or site.shape[-1:] != (n_entries,) or any(site.plates)
         }
         dims |= {name: axes for name, axes in self.declaration.dims.items() if name in dims}
-        n_clusters = [1, 1]
+        kind, n_clusters = self.declaration.kind, [1, 1]
+        if "block" in dims.get("mean", ()) and kind != "grid":
+            return Sites(memberships, kept["mean"].shape[:1] * 2, dims, kind)  # type: ignore[arg-type]
         for axis, name in enumerate(memberships):
             if name is None:
                 continue
@@ -102,7 +105,7 @@ class Target:
                 raise InputError(
                     f"Site {name!r} has shape {shape}, which does not fit its dims {axes}."
                 )
-        return Sites(memberships, (n_clusters[0], n_clusters[1]), dims)
+        return Sites(memberships, (n_clusters[0], n_clusters[1]), dims, kind)
 
     @property
     def size(self) -> int:

@@ -12,6 +12,10 @@ class CollapseWarning(UserWarning):
     """A fit found no clusters among the rows, or among the columns."""
 
 
+class CapacityWarning(UserWarning):
+    """A model that learns its number of clusters or blocks has filled its room for them."""
+
+
 class UnknownNameWarning(UserWarning):
     """A row or column that the fit has never seen was given the prior's prediction."""
 

@@ -3,9 +3,16 @@
 import numpy as np
 
 from coclust_ppl._simulation import Simulation
-from coclust_ppl.models.errors import InputError, check_choice, check_count, check_seed
+from coclust_ppl.models.errors import (
+    InputError,
+    check_choice,
+    check_count,
+    check_finite,
+    check_positive,
+    check_seed,
+)
 
-__all__ = ["planted_blocks"]
+__all__ = ["planted_blocks", "planted_overlaps"]
 
 _MEANS = {"gaussian": (-2.0, 2.0), "poisson": (0.5, 9.0), "bernoulli": (0.03, 0.97)}
 
@@ -38,3 +45,43 @@ def planted_blocks(
     }
     values = draw[family](means[np.ix_(rows, cols)])  # type: ignore[operator]
     return Simulation._of(values, {"row_labels": rows, "col_labels": cols, "block_means": means})
+
+
+def planted_overlaps(
+    n_blocks: int = 4,
+    shape: tuple[int, int] = (200, 100),
+    seed: int = 0,
+    *,
+    strength: float = 1.0,
+    sd: float = 0.5,
+    missing: float = 0.2,
+) -> Simulation:
+    """Overlapping Gaussian blocks on standard normal noise, after Fu and Banerjee (2009).
+
+    A block takes a random 10% to 22.5% of the rows and 12% to 24% of the columns. Its mean has
+    either sign and a size of 1.5 to 4 times ``strength``, and its deviation is ``sd``. Where blocks
+    overlap, their densities multiply. The result's ``truth`` has ``rows`` and ``cols``, laid out as
+    ``fit.biclusters``, and ``block_means``.
+    """
+    n_blocks, rng = (
+        check_count("n_blocks", n_blocks, least=0),
+        np.random.default_rng(check_seed(seed)),
+    )
+    if np.shape(shape) != (2,):
+        raise InputError("shape must be a pair: (rows, columns).")
+    if not 0 <= check_finite("missing", missing) < 1:
+        raise InputError(f"missing must be a share from 0 to below 1; got {missing}.")
+
+    def members(size: int, low: float, high: float) -> np.ndarray:
+        counts = rng.integers(round(low * size), round(high * size) + 1, (n_blocks, 1))
+        return rng.random((n_blocks, size)).argsort(1) < np.maximum(counts, 1)
+
+    rows = members(check_count("shape", shape[0]), 0.1, 0.225)
+    cols = members(check_count("shape", shape[1]), 0.12, 0.24)
+    means = rng.choice([-1, 1], n_blocks) * rng.uniform(1.5, 4, n_blocks)
+    means *= check_finite("strength", strength)
+    count, total = rows.T @ cols.astype(float), (rows.T * means) @ cols
+    spread = np.where(count > 0, check_positive("sd", sd) / np.sqrt(np.maximum(count, 1)), 1)
+    values = rng.normal(total / np.maximum(count, 1), spread)
+    values[rng.random(values.shape) < missing] = np.nan
+    return Simulation._of(values, {"rows": rows, "cols": cols, "block_means": means})

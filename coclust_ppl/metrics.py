@@ -4,11 +4,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.stats
+from jaxtyping import Bool
 
-from coclust_ppl._names import show
+from coclust_ppl._names import show, show_some
 from coclust_ppl.models.errors import InputError
 
-__all__ = ["cluster_accuracy", "perplexity"]
+__all__ = ["block_accuracy", "cluster_accuracy", "enrichment", "pairwise_scores", "perplexity"]
 
 
 def perplexity(log_probs: Any) -> float:
@@ -40,19 +42,142 @@ def cluster_accuracy(true_labels: Any, found_labels: Any) -> float:
     >>> cluster_accuracy(["a", "a", "b", "b"], [1, 1, 1, 0])
     0.75
     """
-    if len(true_labels) != len(found_labels) or not len(true_labels):
-        raise InputError(
-            f"There are {len(true_labels)} true labels and {len(found_labels)} found ones; "
-            "give one of each per member."
-        )
-    if isinstance(true_labels, pd.Series) and isinstance(found_labels, pd.Series):
-        if len(unmatched := true_labels.index.difference(found_labels.index)):
-            raise InputError(
-                f"{show(unmatched[0])} has a true label but no found one. Index both Series by "
-                "the same names, or pass arrays to match by position."
-            )
-        found_labels = found_labels.reindex(true_labels.index)
+    true_labels, found_labels = _matched(true_labels, found_labels)
     labels = pd.DataFrame({"true": list(true_labels), "found": list(found_labels)})
     if labels.isna().any(axis=None):
         raise InputError("A label is missing. Drop the members that have none.")
     return float(labels.value_counts().groupby("found").max().sum() / len(labels))
+
+
+def block_accuracy(true_blocks: Any, found_blocks: Any) -> float:
+    """The accuracy of Fu and Banerjee (2009), for two (rows, columns) pairs like ``biclusters``.
+
+    Of the cells that found blocks share with true ones, it is the part that each shares with its
+    best true block. It rewards tiny blocks, and is below 1 even for the truth if true blocks
+    overlap, so report scikit-learn's ``consensus_score`` beside it.
+
+    Examples
+    --------
+    >>> rows, cols = [[1, 1, 0], [0, 1, 1]], [[1, 1], [1, 1]]
+    >>> round(block_accuracy((rows, cols), (rows, cols)), 3)
+    0.667
+    """
+    if len(true_blocks) != 2 or len(found_blocks) != 2:
+        raise InputError("Give each set of blocks as (rows, columns), like fit.biclusters.")
+    shared = 1.0
+    for true, found, axis in zip(true_blocks, found_blocks, ("rows", "columns"), strict=True):
+        true, found = _flags(true, f"The true {axis}"), _flags(found, f"The found {axis}")
+        if true.shape[1] != found.shape[1]:
+            raise InputError(
+                f"The true blocks are over {true.shape[1]} {axis}, and the found ones over "
+                f"{found.shape[1]}. Give each as blocks by members."
+            )
+        shared = shared * (true.astype(float) @ found.T)
+    total = np.sum(shared)
+    return float(np.max(shared, 0).sum() / total) if total else 0.0
+
+
+def pairwise_scores(true_groups: Any, found_groups: Any) -> dict[str, float]:
+    """``precision``, ``recall`` and ``f`` over the pairs of members that share a group.
+
+    Each argument is a label per member (-1 for none), or a table of members by groups that holds
+    booleans, such as ``fit.col_memberships > 0.5``. Pandas objects are matched by name. One group
+    that holds everyone often scores well, so report it as a baseline.
+
+    Examples
+    --------
+    >>> pairwise_scores(["a", "a", "b"], [0, 0, 0])["recall"]
+    1.0
+    """
+    true, found = (_groups(groups) for groups in _matched(true_groups, found_groups))
+    n_true = n_found = n_both = 0
+    for start in range(0, len(true), 256):
+        a, b = (
+            np.tril(x[start : start + 256] @ x.T > 0, start - 1)
+            for x in (true.to_numpy(np.float32), found.to_numpy(np.float32))
+        )
+        n_true, n_found, n_both = n_true + a.sum(), n_found + b.sum(), n_both + (a & b).sum()
+    return {
+        "precision": float(n_both / max(n_found, 1)),
+        "recall": float(n_both / max(n_true, 1)),
+        "f": float(2 * n_both / max(n_true + n_found, 1)),
+    }
+
+
+def enrichment(groups: Any, annotations: pd.DataFrame) -> pd.DataFrame:
+    """A hypergeometric test of each group against each term that any of its members has.
+
+    Parameters
+    ----------
+    groups : Series or DataFrame
+        As for :func:`pairwise_scores`, indexed by name. All its members are the population.
+    annotations : DataFrame
+        Two columns: a member's name, and a term. Other names, and repeats, are ignored.
+
+    Returns
+    -------
+    DataFrame
+        ``group``, ``term``, ``overlap``, ``group_size``, ``term_size`` and ``p_value``, smallest
+        first. The p-values are not corrected for the number of tests.
+    """
+    table = _groups(groups)
+    if not isinstance(annotations, pd.DataFrame) or annotations.shape[1] != 2:
+        raise InputError("annotations must be a DataFrame of two columns: a name, and a term.")
+    pairs = annotations.set_axis(["name", "term"], axis=1).dropna().drop_duplicates()
+    known = pairs[pairs["name"].isin(table.index)]
+    if known.empty:
+        raise InputError(
+            f"None of the annotated names ({show_some(pd.Index(pairs['name'].unique()))}) is a "
+            f"member ({show_some(table.index)}). Put the names in the first column."
+        )
+    terms = pd.Index(known["term"], name="term")
+    shared = table.loc[known["name"]].set_axis(terms).groupby("term").sum()
+    term, group = np.nonzero(shared.to_numpy())
+    found = pd.DataFrame(
+        {
+            "group": shared.columns[group],
+            "term": shared.index[term],
+            "overlap": shared.to_numpy()[term, group],
+            "group_size": table.sum().to_numpy()[group],
+            "term_size": terms.value_counts()[shared.index].to_numpy()[term],
+        }
+    )
+    found["p_value"] = scipy.stats.hypergeom.sf(
+        found["overlap"] - 1, len(table), found["term_size"], found["group_size"]
+    )
+    return found.sort_values("p_value", kind="stable", ignore_index=True)
+
+
+def _matched(true: Any, found: Any) -> tuple[Any, Any]:
+    """The two in one order: by name if both have names, and otherwise as they are."""
+    if len(true) != len(found) or not len(true):
+        raise InputError(
+            f"There are {len(true)} true labels and {len(found)} found ones; "
+            "give one of each per member."
+        )
+    if isinstance(true, pd.Series | pd.DataFrame) and isinstance(found, pd.Series | pd.DataFrame):
+        if len(unmatched := true.index.difference(found.index)):
+            raise InputError(
+                f"{show(unmatched[0])} has a true label but no found one. Index both by the same "
+                "names, or pass arrays to match by position."
+            )
+        found = found.reindex(true.index)
+    return true, found
+
+
+def _flags(table: Any, what: str) -> Bool[np.ndarray, "_ _"]:
+    table = np.asarray(table)
+    if table.ndim != 2 or not np.isin(table, (0, 1)).all():
+        raise InputError(f"{what} must be a table of booleans. For memberships, use > 0.5.")
+    return table.astype(bool)
+
+
+def _groups(groups: Any) -> pd.DataFrame:
+    """Members by groups."""
+    if np.ndim(groups) == 2:
+        table = pd.DataFrame(groups)
+        return pd.DataFrame(_flags(table, "Groups"), table.index, table.columns)
+    labels = pd.Series(groups)
+    if labels.isna().any():
+        raise InputError("A label is missing. Drop the members that have none, or give them -1.")
+    return pd.get_dummies(labels).drop(columns=-1, errors="ignore")

@@ -7,19 +7,22 @@ from jaxtyping import Float, Int
 from scipy.optimize import linear_sum_assignment
 
 Values = dict[str, np.ndarray]
+Order = Int[np.ndarray, "draws clusters"]
 AXES = ("row", "col")
 
 
 class Sites(NamedTuple):
     """What a model declares: which sites hold memberships, and the names of each site's axes.
 
-    A membership site has weights over clusters or one integer label per member; None means that
-    the axis is not clustered. Axes named ``row_cluster`` and ``col_cluster`` follow the labels.
+    A membership site has weights over clusters, one integer label per member, or a bit per block;
+    None means that the axis is not clustered. Axes named ``row_cluster``, ``col_cluster`` and
+    ``block`` follow the labels. ``kind`` names one of the ``STRUCTURES``.
     """
 
     memberships: tuple[str | None, str | None]
     n_clusters: tuple[int, int]
     dims: dict[str, tuple[str, ...]]
+    kind: str = "grid"
 
     def shares(
         self, values: Values, axis: int, size: int
@@ -28,33 +31,43 @@ class Sites(NamedTuple):
         if (name := self.memberships[axis]) is None:
             return np.ones((len(next(iter(values.values()))), size, 1))
         site = values[name]
-        return site if site.ndim == 3 else np.eye(self.n_clusters[axis])[site.astype(int)]
+        return site if site.ndim == 3 else site[..., None] == np.arange(self.n_clusters[axis])
 
 
-def align(values: Values, sites: Sites, anchor: int) -> Values:
-    """Permute each draw's clusters to overlap most with the others', beginning from ``anchor``."""
+def matching(
+    members: list[Float[np.ndarray, "draws size clusters"]], anchor: int, shown: np.ndarray
+) -> Order:
+    """Each draw's order of clusters that overlaps most with the ``shown`` draws' mean.
+
+    The mean is taken after a first matching to ``anchor``. With the members of both axes, clusters
+    are blocks, and overlap is the Jaccard index of their cells.
+    """
+
+    def match(draws: np.ndarray, references: list[np.ndarray]) -> Order:
+        orders = []
+        for draw in draws:
+            own = [each[draw].astype(np.float32) for each in members]
+            shared = np.prod([a.T @ b for a, b in zip(references, own, strict=True)], 0)
+            if len(members) > 1:
+                sizes = [x[0].sum(0) * x[1].sum(0) for x in (references, own)]
+                shared /= np.maximum(sizes[0][:, None] + sizes[1] - shared, 1)
+            orders.append(linear_sum_assignment(-shared)[1])
+        return np.array(orders)
+
+    order = match(shown, [each[anchor].astype(np.float32) for each in members])
+    means = [_permuted(each[shown], order, 2).mean(0, dtype=np.float32) for each in members]
+    return match(np.arange(len(members[0])), means)
+
+
+def reordered(values: Values, sites: Sites, dim: str, order: Order) -> Values:
+    """The values with every axis named ``dim`` permuted."""
     values = dict(values)
-    for axis, name in enumerate(sites.memberships):
-        if name is None:
-            continue
-        shares = sites.shares(values, axis, 0)
-        order = _matchings(shares, shares[anchor])
-        order = _matchings(shares, _permuted(shares, order, 2).mean(0))
-        for site in values:
-            for position, dim in enumerate(sites.dims[site], 1):
-                if dim == f"{AXES[axis]}_cluster":
-                    values[site] = _permuted(values[site], order, position)
-        if values[name].ndim == 2:
-            values[name] = np.take_along_axis(np.argsort(order), values[name].astype(int), 1)
+    for site in values:
+        for position, name in enumerate(sites.dims[site], 1):
+            if name == dim:
+                values[site] = _permuted(values[site], order, position)
     return values
 
 
-def _matchings(
-    shares: Float[np.ndarray, "draws size clusters"], reference: Float[np.ndarray, "size clusters"]
-) -> Int[np.ndarray, "draws clusters"]:
-    return np.array([linear_sum_assignment(-overlap)[1] for overlap in reference.T @ shares])
-
-
-def _permuted(x: np.ndarray, order: Int[np.ndarray, "draws clusters"], position: int) -> np.ndarray:
-    others = [axis for axis in range(1, x.ndim) if axis != position]
-    return np.take_along_axis(x, np.expand_dims(order, others), position)
+def _permuted(x: np.ndarray, order: Order, position: int) -> np.ndarray:
+    return np.stack([one.take(at, position - 1) for one, at in zip(x, order, strict=True)])

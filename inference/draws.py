@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,20 +11,22 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
-from coclust_ppl.inference.alignment import AXES, Sites, Values
+from coclust_ppl.inference.alignment import Sites, Values
+from coclust_ppl.inference.clustering import Clustering
 from coclust_ppl.inference.effects import Margins
-from coclust_ppl.inference.posterior import Clustering, Positions, in_chunks
+from coclust_ppl.inference.posterior import Positions, in_chunks
 from coclust_ppl.inference.precision import in_double
 from coclust_ppl.inference.program import Program, entry_mixture
+from coclust_ppl.inference.structures import STRUCTURES, Grid
 from coclust_ppl.models import Entries
 from coclust_ppl.models.errors import InputError
 from coclust_ppl.models.families.base import Family
 
 CELLS, BATCH = 128, 32
+# Without per-entry choices to sum out, a long list of cells goes in chunks of this many.
+MANY_CELLS = 4096
 # How many simulated values an interval rests on, at least.
 SIMULATIONS = 4000
-# On the standardised scale; users read "mean" and "sd" instead.
-INTERNAL = ("standard_mean", "relative_precision")
 
 Question = Callable[[Array, Any, Family, Array, Array], Array]
 
@@ -43,22 +45,27 @@ class Draws:
     @functools.cached_property
     def clustering(self) -> Clustering:
         """Posterior means."""
-        means, dims = (
-            {name: x[self.shown].mean(0) for name, x in self.values.items()},
-            self.sites.dims,
-        )
-        grid = [name for name in means if dims[name][:2] == ("row_cluster", "col_cluster")]
-        shared = [name for name in means if name not in grid and not {*AXES} & {*dims[name]}]
-        return Clustering(
-            self.memberships(0)[self.shown].mean(0),
-            self.memberships(1)[self.shown].mean(0),
-            {name: means[name] for name in grid if name not in INTERNAL},
-            {name: np.asarray(means[name]) for name in shared},
-        )
+        return self.structure(self.shown).clustering()
 
-    def memberships(self, axis: int) -> Float[np.ndarray, "draws size clusters"]:
-        """Each draw's memberships of the rows (0) or the columns (1)."""
-        return self.sites.shares(self.values, axis, len(self.margins.effects[axis]))
+    def by_chain(self, chains: int) -> list[Clustering]:
+        """Each chain's or restart's own clustering."""
+        return [
+            self.structure(at).clustering() for at in np.array_split(np.arange(len(self)), chains)
+        ]
+
+    def coassignment(self, axis: int) -> Float[np.ndarray, "size size"]:
+        """The probability that two rows (0) or columns (1) are together."""
+        return self.structure().coassignment(axis)
+
+    def structure(self, at: Any = slice(None)) -> Grid:
+        """What some or all of the draws say about the blocks."""
+        shape = len(self.margins.effects.row), len(self.margins.effects.col)
+        values = {name: x[at] for name, x in self.values.items()}
+        return STRUCTURES[self.sites.kind](self.sites, values, shape)
+
+    def aligned(self, anchor: int) -> "Draws":
+        """With all draws numbered like those shown, of which ``anchor`` is a good one."""
+        return replace(self, values=self.structure().aligned(anchor, self.shown))
 
     def sample(self, n_draws: int, seed: int) -> Values:
         """The first of the draws that are shown."""
@@ -66,7 +73,7 @@ class Draws:
 
     def mean(self, rows: Positions, cols: Positions) -> Float[np.ndarray, " cells"]:
         """The predictive mean."""
-        return in_chunks(lambda *cells: self.means(*cells).mean(1), CELLS, rows, cols)
+        return in_chunks(lambda *cells: self.means(*cells).mean(1), self._chunk(rows), rows, cols)
 
     def log_prob(
         self, rows: Positions, cols: Positions, x: Float[np.ndarray, " cells"]
@@ -77,7 +84,7 @@ class Draws:
             by_draw = self.log_probs(*cells)
             return np.logaddexp.reduce(by_draw, 1) - np.log(by_draw.shape[1])
 
-        return in_chunks(of_chunk, CELLS, rows, cols, x)
+        return in_chunks(of_chunk, self._chunk(rows), rows, cols, x)
 
     def quantiles(
         self, rows: Positions, cols: Positions, probabilities: Sequence[float]
@@ -85,7 +92,7 @@ class Draws:
         """Predictive quantiles of encoded values, by simulation."""
 
         def of_chunk(rows: Positions, cols: Positions) -> Float[np.ndarray, "cells probabilities"]:
-            repeats = range(-(-SIMULATIONS // self._count))
+            repeats = range(-(-SIMULATIONS // len(self)))
             x = np.hstack([self.simulate(rows, cols, seed) for seed in repeats])
             return np.quantile(x, probabilities, axis=1, method="inverted_cdf").T
 
@@ -113,9 +120,18 @@ class Draws:
         """One encoded value for each cell and draw."""
         return self._ask(_simulate, rows, cols, np.zeros(len(rows)), seed).astype(float)
 
-    @property
-    def _count(self) -> int:
+    def __len__(self) -> int:
         return len(next(iter(self.values.values())))
+
+    def _chunk(self, cells: Positions) -> int:
+        return MANY_CELLS if self.sites.kind != "grid" and len(cells) > 8 * CELLS else CELLS
+
+    @functools.cached_property
+    def _batches(self) -> list[dict[str, Array]]:
+        """The draws on the device, with the last batch filled by repeats."""
+        starts = range(0, len(self), BATCH)
+        ats = [np.arange(start, start + BATCH) % len(self) for start in starts]
+        return jax.device_put([{name: x[at] for name, x in self.values.items()} for at in ats])
 
     @in_double
     def _ask(
@@ -129,15 +145,14 @@ class Draws:
         def of_chunk(rows: Any, cols: Any, x: np.ndarray) -> np.ndarray:
             entries = Entries(rows, cols, None, shape, *margins.effects)
             family = self.family.for_prediction(margins.doubts.row[rows] + margins.doubts.col[cols])
+            seeds = rng.integers(2**32, size=(len(self._batches), BATCH, 2), dtype=np.uint32)
+            answers = [
+                _over_draws(question, self.program, entries, family, *batch, x)
+                for batch in zip(self._batches, seeds, strict=True)
+            ]
+            return np.concatenate(answers)[: len(self)].T
 
-            def of_batch(batch: Int[np.ndarray, " batch"]) -> Any:
-                draws = {name: value[batch] for name, value in self.values.items()}
-                seeds = rng.integers(2**32, size=(BATCH, 2), dtype=np.uint32)
-                return _over_draws(question, self.program, entries, family, draws, seeds, x)
-
-            return in_chunks(of_batch, BATCH, np.arange(self._count)).T
-
-        return in_chunks(of_chunk, CELLS, rows.astype(int), cols.astype(int), x)
+        return in_chunks(of_chunk, self._chunk(rows), rows.astype(int), cols.astype(int), x)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

@@ -1,7 +1,6 @@
 """The one loop: chains, annealing, thinning, convergence, progress and interruption."""
 
 import functools
-import itertools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -18,8 +17,8 @@ from coclust_ppl.inference.plan import Plan
 from coclust_ppl.inference.posterior import stack
 from coclust_ppl.inference.precision import in_double
 
-# The most steps in one compiled call.
-LONGEST_CHUNK = 64
+# The most steps, and the most draws, in one compiled call.
+LONGEST_CHUNK, MOST_DRAWS = 64, 32
 
 
 class Info(NamedTuple):
@@ -104,12 +103,8 @@ def run(
             while active and done < plan.warmup + plan.steps:
                 last = plan.next_look(done, thin)
                 steps = range(done + 1, last + 1)
-                kept = [
-                    n
-                    for n in steps
-                    if plan.keep and n > plan.warmup and (n - plan.warmup) % thin == 0
-                ]
-                schedule = done, plan.temperatures(done, last), kept
+                kept = [n for n in steps if n > plan.warmup and (n - plan.warmup) % thin == 0]
+                schedule = done, plan.temperatures(done, last), kept if plan.keep else None
                 tasks = [
                     functools.partial(_round, kernel, seed, c, all_chains[c].state, *schedule)
                     for c in active
@@ -163,28 +158,19 @@ def _round(
     state: Any,
     first: int,
     temperatures: Float[np.ndarray, " steps"],
-    kept: list[int],
+    kept: list[int] | None,
     data: Any,
 ) -> _Chain:
     """Advance one chain, taking a draw after each step in ``kept``."""
     if hasattr(kernel, "prepare"):
         # A worker that did not begin this chain has not yet set NumPyro's kernel up.
         kernel.prepare(data)
-    key, infos, draws = _keys(seed, chain)[1], [], []
-    for start, stop in itertools.pairwise(sorted({first, *kept, first + len(temperatures)})):
-        state, info = advance(
-            kernel, key, state, data, start, temperatures[start - first : stop - first]
-        )
-        infos.append(info)
-        if stop in kept:
-            draws.append(
-                jax.device_get(_draw(kernel, state, data)) | {"log_joint": info.objective[-1]}
-            )
-    ready = all(np.all(info.ready) for info in infos)
-    return _Chain(state, np.concatenate([info.objective for info in infos]), draws, ready)
+    key = _keys(seed, chain)[1]
+    state, info, draws = _advance(kernel, key, state, data, first, temperatures, kept)
+    return _Chain(state, np.asarray(info.objective), draws, bool(np.all(info.ready)))
 
 
-_draw = jax.jit(lambda kernel, state, data: kernel.draw(state, data), static_argnums=0)
+draw = jax.jit(lambda kernel, state, data: kernel.draw(state, data), static_argnums=0)
 
 
 def _joined(old: _Chain, new: _Chain | None, keep: int) -> _Chain:
@@ -201,7 +187,8 @@ def _levelled(chain: _Chain, plan: Plan) -> bool:
 
 
 def _stacked(chains: list[_Chain]) -> dict[str, np.ndarray]:
-    return stack([stack(chain.draws) for chain in chains])
+    names = chains[0].draws[0]
+    return {name: np.array([[draw[name] for draw in c.draws] for c in chains]) for name in names}
 
 
 @in_double
@@ -217,12 +204,37 @@ def advance(
 
     A step's randomness depends only on its number.
     """
-    traces, chunk = [], _chunk if _is_local(data) else _eager_chunk
-    for offset in range(0, len(temperatures), LONGEST_CHUNK):
-        part = temperatures[offset : offset + LONGEST_CHUNK]
-        padded = np.pad(part, (0, LONGEST_CHUNK - len(part)))
-        state, infos = chunk(kernel, key, state, data, first + offset, padded, len(part))
-        traces.append([np.asarray(field)[: len(part)] for field in infos])
+    return _advance(kernel, key, state, data, first, temperatures, None)[:2]
+
+
+def _advance(
+    kernel: Stepper,
+    key: Array,
+    state: Any,
+    data: Any,
+    first: int,
+    temperatures: Float[np.ndarray, " steps"],
+    kept: list[int] | None,
+) -> tuple[Any, Info, list[dict[str, np.ndarray]]]:
+    traces, draws, done = [], [], first
+    while len(part := temperatures[done - first :][:LONGEST_CHUNK]):
+        wanted = [n - done for n in kept or () if 0 < n - done <= len(part)]
+        stops = sorted({*wanted, len(part)})[:MOST_DRAWS]
+        if _is_eager(kernel, data):
+            state, infos = _eager_chunk(kernel, key, state, data, done, part)
+        else:
+            padded = np.pad(part, (0, LONGEST_CHUNK - len(part)))
+            bounds = np.array([0, *stops, *[stops[-1]] * (MOST_DRAWS - len(stops))])
+            schedule = done, padded, bounds, len(stops)
+            state, infos, taken = _chunk(kernel, kept is not None, key, state, data, *schedule)
+            taken, objective = jax.device_get((taken if wanted else {}, infos.objective))
+            draws += [
+                {name: x[i].copy() for name, x in taken.items()} | {"log_joint": objective[n - 1]}
+                for i, n in enumerate(stops)
+                if n in wanted
+            ]
+        traces.append([np.asarray(field)[: stops[-1]] for field in infos])
+        done += stops[-1]
     info = Info(*map(np.concatenate, zip(*traces, strict=True)))  # type: ignore[arg-type]
     if not np.isfinite(info.objective).all():
         step = first + int(np.argmin(np.isfinite(info.objective))) + 1
@@ -230,7 +242,12 @@ def advance(
             f"The objective of {type(kernel).__name__} is not finite at step {step}. Look for "
             "extreme values in the data, or for extreme settings of the family's prior."
         )
-    return state, info
+    return state, info, draws
+
+
+def _is_eager(kernel: Stepper, data: Any) -> bool:
+    """Whether a step is Python that calls compiled parts, as a kernel may say with ``eager``."""
+    return getattr(kernel, "eager", False) or not _is_local(data)
 
 
 def _is_local(data: Any) -> bool:
@@ -250,32 +267,43 @@ def _eager_chunk(
     state: Any,
     data: Any,
     first: int,
-    temperatures: Float[np.ndarray, " chunk"],
-    n_steps: int,
+    temperatures: Float[np.ndarray, " steps"],
 ) -> tuple[Any, Info]:
-    """The same steps from Python, for a kernel whose passes over the entries run on a cluster."""
+    """Steps from Python."""
     infos = []
-    for i in range(n_steps):
-        state, info = _step(kernel, key, state, data, first + i, temperatures[i])
+    for number, temperature in enumerate(temperatures, first):
+        state, info = _step(kernel, key, state, data, number, temperature)
         infos.append(info)
     return state, stack(infos)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.jit, static_argnums=(0, 1))
 def _chunk(
-    kernel: Stepper,
+    kernel: Any,
+    drawing: bool,
     key: Array,
     state: Any,
     data: Any,
     first: Int[Array, ""],
     temperatures: Float[Array, " chunk"],
-    n_steps: Int[Array, ""],
-) -> tuple[Any, Info]:
-    """The number of steps is traced, so that runs of any length share one compilation."""
+    bounds: Int[Array, " draws+1"],
+    n_spans: Int[Array, ""],
+) -> tuple[Any, Info, dict[str, Array]]:
+    """Spans of steps between ``bounds``, with a draw after each if ``drawing``.
+
+    The bounds are traced, so that runs of any length and thinning share one compilation.
+    """
 
     def one_step(i: Int[Array, ""], carry: tuple[Any, Info]) -> tuple[Any, Info]:
         state, info = _step(kernel, key, carry[0], data, first + i, temperatures[i])
         return state, jax.tree.map(lambda log, x: log.at[i].set(x), carry[1], info)
 
+    def one_span(j: Int[Array, ""], carry: Any) -> Any:
+        state, infos = jax.lax.fori_loop(bounds[j], bounds[j + 1], one_step, carry[:2])
+        taken = draw(kernel, state, data) if drawing else {}
+        return state, infos, jax.tree.map(lambda log, x: log.at[j].set(x), carry[2], taken)
+
     infos = Info(jnp.zeros_like(temperatures), jnp.zeros_like(temperatures, bool))
-    return jax.lax.fori_loop(0, n_steps, one_step, (state, infos))
+    shapes = draw.eval_shape(kernel, state, data) if drawing else {}
+    blank = jax.tree.map(lambda x: jnp.zeros((MOST_DRAWS, *x.shape), x.dtype), shapes)
+    return jax.lax.fori_loop(0, n_spans, one_span, (state, infos, blank))

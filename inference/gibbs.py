@@ -21,7 +21,12 @@ from coclust_ppl.inference.layout import SHORTEST, Layout, Side
 from coclust_ppl.inference.problem import Problem
 from coclust_ppl.inference.starts import BlockModelStart, Start, sure
 from coclust_ppl.inference.sweep import Blocks
-from coclust_ppl.inference.variates import categorical, log_gamma_variates, open_uniform
+from coclust_ppl.inference.variates import (
+    categorical,
+    draw_parameters,
+    log_gamma_variates,
+    open_uniform,
+)
 from coclust_ppl.models.families.base import Family, Params
 
 # Beside the model's sites, a draw carries the sums that its predictions are averaged from.
@@ -83,9 +88,8 @@ class Gibbs:
         family = state.blocks.family.resample(keys[1], stats)
 
         row_logits, col_logits = _log_weights(keys[2], rows, cols)
-        params = handlers.seed(family.parameters, keys[3])(stats)
-        # A rate that has underflowed to zero must not turn a count of zero into NaN.
-        natural = jnp.maximum(family.natural(params), -1e30) / state.temperature
+        params = draw_parameters(keys[3], family, stats)
+        natural = family.natural(params) / state.temperature
         choices = _choose(keys[4], data, state.col_choice, row_logits, col_logits, natural)
 
         new = state_at(data, *choices, (rows.concentration, cols.concentration), family)

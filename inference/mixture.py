@@ -14,11 +14,13 @@ from jaxtyping import Array, Float, Int
 from numpyro import handlers
 from scipy.special import softmax
 
+from coclust_ppl.inference.clustering import Clustering
 from coclust_ppl.inference.dirichlet import Memberships
 from coclust_ppl.inference.effects import Margins
-from coclust_ppl.inference.posterior import Clustering, Positions, in_chunks, stack
+from coclust_ppl.inference.posterior import Positions, in_chunks, stack
 from coclust_ppl.inference.precision import in_double
 from coclust_ppl.inference.quantiles import mixture_quantile, stratified
+from coclust_ppl.inference.structures import same_cluster
 from coclust_ppl.inference.sweep import Blocks
 
 CHUNK = 1024
@@ -49,14 +51,21 @@ class Mixture:
     @functools.cached_property
     def clustering(self) -> Clustering:
         """The posterior means of the weights and the blocks' parameters."""
+        return self._averaged(self.shown)
+
+    def by_chain(self, chains: int) -> list[Clustering]:
+        """Each chain's or restart's own clustering."""
+        return [self._averaged(at) for at in np.array_split(np.arange(len(self.parts)), chains)]
+
+    def _averaged(self, shown: Int[np.ndarray, " shown"]) -> Clustering:
         row_weights, col_weights = self.weights
         hyperparams = {
             "row_concentration": self.rows.concentration,
             "col_concentration": self.cols.concentration,
             **self.blocks.family.shared(),
         }
-        parts = row_weights[:, :-1], col_weights[:, :-1], self._tables[0], hyperparams
-        return Clustering(*jax.tree.map(lambda x: np.asarray(x)[self.shown].mean(0), parts))
+        parts = (row_weights[:, :-1], col_weights[:, :-1]), self._tables[0], hyperparams
+        return Clustering(*jax.tree.map(lambda x: np.asarray(x)[shown].mean(0), parts))
 
     def mean(self, rows: Positions, cols: Positions) -> Float[np.ndarray, " cells"]:
         """The predictive mean."""
@@ -118,9 +127,9 @@ class Mixture:
 
         return in_chunks(of_chunk, CHUNK // 8, rows, cols)
 
-    def memberships(self, axis: int) -> Float[np.ndarray, "parts size clusters"]:
-        """Each part's memberships of the rows (0) or the columns (1)."""
-        return self.weights[axis][:, :-1]
+    def coassignment(self, axis: int) -> Float[np.ndarray, "size size"]:
+        """The probability that an entry of each of two members draws the same cluster."""
+        return same_cluster(self.weights[axis][:, :-1])
 
     @in_double
     def sample(self, n_draws: int, seed: int) -> dict[str, np.ndarray]:

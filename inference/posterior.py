@@ -1,27 +1,15 @@
 """What any model's result can answer, in positions and arrays."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
+
+from coclust_ppl.inference.clustering import Clustering
 
 Positions = Int[np.ndarray, " cells"]
-
-
-class Clustering(NamedTuple):
-    """One coherent answer: memberships, and the parameters that go with their numbering."""
-
-    row_memberships: Float[np.ndarray, "rows K"]
-    col_memberships: Float[np.ndarray, "cols L"]
-    block_params: dict[str, Float[np.ndarray, "K L ..."]]
-    hyperparams: dict[str, Float[np.ndarray, "..."]]
-
-    def biclusters(self) -> tuple[Bool[np.ndarray, "blocks rows"], Bool[np.ndarray, "blocks cols"]]:
-        """The grid's blocks, with (i, j) at ``i * L + j``."""
-        rows, cols = (m.argmax(1) == np.arange(m.shape[1])[:, None] for m in self[:2])
-        return np.repeat(rows, len(cols), 0), np.tile(cols, (len(rows), 1))
 
 
 class Posterior(Protocol):
@@ -37,8 +25,12 @@ class Posterior(Protocol):
         """At most ``n_draws`` draws of the model's sites, numbered as in the clustering."""
         ...
 
-    def memberships(self, axis: int) -> Float[np.ndarray, "parts size clusters"]:
-        """Memberships of the rows (0) or columns (1) in each draw or restart, chain by chain."""
+    def by_chain(self, chains: int) -> list[Clustering]:
+        """Each chain's or restart's own clustering."""
+        ...
+
+    def coassignment(self, axis: int) -> Float[np.ndarray, "size size"]:
+        """The probability that two rows (0) or columns (1) are together, over all draws."""
         ...
 
     def mean(self, rows: Positions, cols: Positions) -> Float[np.ndarray, " cells"]:

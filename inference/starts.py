@@ -149,7 +149,7 @@ def _cluster(
     n_clusters, known = len(axis.concentration), np.asarray(axis.known)
     seen = np.flatnonzero(np.asarray(axis.sizes))
     sample = points[rng.permutation(seen)[:5000]]
-    centres = _k_means(rng, sample, n_clusters)
+    centres = k_means(rng, sample, n_clusters)
     if len(labelled := np.unique(known[known >= 0])):
         anchors = np.array([points[known == label].mean(0) for label in labelled])
         _, taken = linear_sum_assignment(cdist(anchors, centres))
@@ -160,7 +160,7 @@ def _cluster(
     return np.eye(n_clusters)[np.where(known < 0, labels, known)]
 
 
-def _k_means(
+def k_means(
     rng: np.random.Generator, points: Embedding, n_clusters: int
 ) -> Float[np.ndarray, "clusters rank"]:
     """The centres, repeated if there are fewer distinct points than clusters."""
@@ -170,10 +170,10 @@ def _k_means(
     # Rounding merges points that differ only by the order of a sum.
     points = np.round(points / (unit := np.abs(points).max() or 1.0), 6)
     n_distinct = min(len(np.unique(points, axis=0)), n_clusters)
-    k_means = KMeans(n_distinct, n_init=2, max_iter=30, random_state=int(rng.integers(2**31)))
+    means = KMeans(n_distinct, n_init=2, max_iter=30, random_state=int(rng.integers(2**31)))
     # One thread, so that sums come in one order; the limit is process-wide, hence the lock.
     with _K_MEANS_LOCK, threadpool_limits(1):
-        centres = k_means.fit(points).cluster_centers_
+        centres = means.fit(points).cluster_centers_
     return unit * centres[np.arange(n_clusters) % n_distinct]
 
 

@@ -1,10 +1,16 @@
 """Random draws for whole arrays at once. JAX's own Gamma sampler loops over elements on a CPU."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax.scipy.special import erfinv
 from jaxtyping import Array, Bool, Float, Int
+from numpyro import handlers
+
+from coclust_ppl.models.families.base import Family, Params, Stats
 
 
 def open_uniform(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
@@ -36,6 +42,29 @@ def log_gamma_variates(key: Array, shape: Float[Array, " size"]) -> Float[Array,
     # A NaN shape never accepts. It is passed on, for the driver to report.
     first = jnp.zeros((), jnp.int32), shape, jnp.isnan(shape)
     return jax.lax.while_loop(lambda carry: ~carry[2].all(), propose, first)[1]
+
+
+def draw_parameters(key: Array, family: Family, stats: Stats) -> Params:
+    """A draw of the blocks' parameters given ``stats``, with the Gamma sampler above."""
+
+    def draw(site: dict[str, Any]) -> Array | None:
+        law, key = site["fn"], site["kwargs"]["rng_key"]
+        if type(law) is dist.Beta:
+            shape = jnp.stack(jnp.broadcast_arrays(law.concentration1, law.concentration0), -1)
+        elif type(law) in (dist.Gamma, dist.Dirichlet):
+            shape = jnp.broadcast_to(law.concentration, law.shape())
+        else:
+            return None
+        logs, limits = (
+            log_gamma_variates(key, shape.ravel()).reshape(shape.shape),
+            jnp.finfo(shape.dtype),
+        )
+        if type(law) is dist.Gamma:
+            return jnp.maximum(jnp.exp(logs) / law.rate, limits.tiny)
+        shares = jnp.clip(jax.nn.softmax(logs), limits.tiny, 1 - limits.eps)
+        return shares[..., 0] if type(law) is dist.Beta else shares
+
+    return handlers.substitute(handlers.seed(family.parameters, key), substitute_fn=draw)(stats)
 
 
 def categorical(

@@ -2,5 +2,6 @@
 
 from coclust_ppl.models.entries import Entries
 from coclust_ppl.models.mixed_membership import bcc, rbc
+from coclust_ppl.models.overlapping import bosc
 
-__all__ = ["Entries", "bcc", "rbc"]
+__all__ = ["Entries", "bcc", "bosc", "rbc"]

@@ -35,6 +35,12 @@ class Entries:
     def __len__(self) -> int:
         return len(self.rows)
 
+    def observed(self, family: Family) -> Array | None:
+        """The values in the type that ``family``'s distribution takes."""
+        return (
+            self.values.astype(int) if self.values is not None and family.n_levels else self.values
+        )
+
     def effect(self, family: Family) -> Float[Array, " entries"]:
         """Each entry's covariate under ``family``."""
         if self.row_effects is None or self.col_effects is None:

@@ -35,9 +35,7 @@ def bcc(
         numpyro.plate("row_cluster", n_row_clusters, dim=-2),
         numpyro.plate("col_cluster", n_col_clusters, dim=-1),
     ):
-        blocks = family.parameters(jnp.zeros(family.n_statistics))
-        for name, value in family.readable(blocks).items():
-            numpyro.deterministic(name, value)
+        blocks = family.block_sites()
 
     with numpyro.plate("entry", len(entries)):
         i = numpyro.sample(
@@ -51,10 +49,8 @@ def bcc(
             infer={"enumerate": "parallel"},
         )
         block = {name: value[i, j] for name, value in blocks.items()}
-        values = entries.values
-        if values is not None and family.n_levels:
-            values = values.astype(int)
-        numpyro.sample("value", family.distribution(block, entries.effect(family)), obs=values)
+        law = family.distribution(block, entries.effect(family))
+        numpyro.sample("value", law, obs=entries.observed(family))
 
 
 def rbc(

@@ -10,7 +10,8 @@ from helpers import quiet_fit
 import coclust_ppl as cc
 from coclust_ppl._arviz import _arviz
 from coclust_ppl._diagnosis import _worst
-from coclust_ppl.inference.alignment import Sites, align
+from coclust_ppl.inference.alignment import Sites
+from coclust_ppl.inference.structures import Grid
 
 az = _arviz()
 ROWS, COLS = np.arange(20) % 2, np.arange(18) % 3
@@ -129,6 +130,6 @@ def test_alignment_undoes_permutations(labels):
     members = orders[:, truth] if labels else np.eye(3)[orders[:, truth]]
     values = {"members": members, "mean": 10.0 * np.argsort(orders)}
     dims = {"members": ("row", "row_cluster")[: 2 - labels], "mean": ("row_cluster",)}
-    aligned = align(values, Sites(("members", None), (3, 1), dims), anchor=0)
+    aligned = Grid(Sites(("members", None), (3, 1), dims), values, (9, 1)).aligned(0, np.arange(21))
     assert (aligned["members"] == members[0]).all()
     assert (aligned["mean"] == [0, 10, 20]).all()

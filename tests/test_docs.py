@@ -31,7 +31,10 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-@pytest.mark.parametrize("module", [cc.metrics, cc._mixed_membership])
+@pytest.mark.parametrize(
+    "module",
+    [cc.metrics, cc._mixed_membership, pytest.param(cc._overlapping, marks=pytest.mark.slow)],
+)
 def test_docstrings(module):
     result = doctest.testmod(module)
     assert result.attempted > 0

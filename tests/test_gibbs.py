@@ -47,7 +47,7 @@ def geweke(name, sampler, n):
     def read(state, data):
         back = np.argsort(order)
         choices = {"row_choice": state.row_choice, "col_choice": state.col_choice}
-        sites = jax.device_get(driver._draw(sampler, state, data))
+        sites = jax.device_get(driver.draw(sampler, state, data))
         return sites | {name: np.asarray(z)[back] for name, z in choices.items()}
 
     def measure(s):

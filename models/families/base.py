@@ -9,6 +9,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import Distribution
 
@@ -81,6 +82,26 @@ class Family(ABC):
     def predictive_law(self, *args: Float[np.ndarray, "..."]) -> Any:
         """The posterior predictive of encoded values, as a frozen SciPy distribution."""
         raise NotImplementedError(f"Intervals need {type(self).__name__}.predictive_law.")
+
+    def product(self, natural: Stats, count: Float[Array, "*cells"]) -> Distribution:
+        """The normalised product of ``count`` densities whose natural parameters have this sum.
+
+        Only overlapping blocks need it.
+        """
+        raise NotImplementedError(f"Overlapping blocks need {type(self).__name__}.product.")
+
+    def log_product(
+        self, natural: Stats, count: Float[Array, "*cells"], x: Float[Array, "*cells"]
+    ) -> Float[Array, "*cells"]:
+        """The log density of ``product``, which a family may know a quicker way to."""
+        return self.product(natural, count).log_prob(x.astype(jnp.int32) if self.n_levels else x)
+
+    def block_sites(self) -> Params:
+        """In a NumPyro model, draw parameters from the prior and record their readable forms."""
+        params = self.parameters(jnp.zeros(self.n_statistics))
+        for name, value in self.readable(params).items():
+            numpyro.deterministic(name, value)
+        return params
 
     def summary(self, stats: Stats) -> Params:
         """The blocks' parameters as users read them."""

@@ -126,6 +126,9 @@ class Categorical(Levelled):
     def distribution(self, params: Params, effect: Effect) -> dist.Distribution:
         return dist.Categorical(params["probabilities"])
 
+    def product(self, natural: Stats, count: Float[Array, "*cells"]) -> dist.Distribution:
+        return dist.Categorical(logits=natural)
+
     def summary(self, stats: Stats) -> Params:
         return super().summary(stats) | {"probabilities": self.probabilities(stats)}
 
@@ -172,6 +175,9 @@ class Bernoulli(Levelled):
 
     def distribution(self, params: Params, effect: Effect) -> dist.Distribution:
         return dist.Bernoulli(params["probability"])
+
+    def product(self, natural: Stats, count: Float[Array, "*cells"]) -> dist.Distribution:
+        return dist.Bernoulli(logits=natural[..., 1] - natural[..., 0])
 
     def summary(self, stats: Stats) -> Params:
         return super().summary(stats) | {"probability": self.probabilities(stats)[..., 1]}

@@ -140,6 +140,19 @@ class Gaussian(Family):
         sd = self._width(self.noise / params["relative_precision"])
         return RoundedNormal(self._in_units(params["standard_mean"], effect), sd, self.resolution)
 
+    def product(self, natural: Stats, count: Float[Array, "*cells"]) -> dist.Distribution:
+        variance = -0.5 / natural[..., 2]
+        mean = self._in_units(natural[..., 1] * variance, 0.0)
+        return RoundedNormal(mean, self._width(variance), self.resolution)
+
+    def log_product(
+        self, natural: Stats, count: Float[Array, "*cells"], x: Float[Array, "*cells"]
+    ) -> Float[Array, "*cells"]:
+        linear, square, z = natural[..., 1], natural[..., 2], (x - self.loc) * (1 / self.scale)
+        normaliser = linear * linear / (4 * square) + 0.5 * jnp.log(-2 * square)
+        rounding = (self.resolution / self.scale) ** 2 / 12
+        return linear * z + square * (z * z + rounding) + normaliser + self.log_base(x, 0.0)
+
     def mean(self, stats: Stats, effect: Effect) -> Float[Array, "*blocks"]:
         return self._in_units(self.posterior(stats).centre, effect)
 

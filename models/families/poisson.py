@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from coclust_ppl.models.errors import InputError, check_finite, check_positive
 from coclust_ppl.models.families.base import Effect, Family, Params, Stats
+from coclust_ppl.models.families.conway import ConwayMaxwellPoisson
 from coclust_ppl.models.profile import Profile
 from coclust_ppl.models.special import log_gamma
 
@@ -96,6 +97,9 @@ class Poisson(Family):
 
     def distribution(self, params: Params, effect: Effect) -> dist.Distribution:
         return dist.Poisson(params["rate"] * self._exposure(effect))
+
+    def product(self, natural: Stats, count: Float[Array, "*cells"]) -> dist.Distribution:
+        return ConwayMaxwellPoisson(natural[..., 1], count)
 
     def mean(self, stats: Stats, effect: Effect) -> Float[Array, "*blocks"]:
         shape, rate = self._posterior(stats)

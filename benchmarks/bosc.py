@@ -1,0 +1,140 @@
+"""BOSC: planted blocks, yeast beside Plaid and LAS, film genres, and a sweep on sparse data."""
+
+import warnings
+
+import jax
+import numpy as np
+import pandas as pd
+import subsets
+from harness import show, timed
+from sklearn.metrics import consensus_score
+
+import coclust_ppl as cc
+from coclust_ppl._parts import as_parts
+from coclust_ppl.inference import driver
+from coclust_ppl.inference.overlap.m_step import typical_parameters
+from coclust_ppl.inference.overlap.sweep import State, Sweep
+
+for category in (cc.ConvergenceWarning, cc.CollapseWarning):
+    warnings.simplefilter("ignore", category)
+
+
+def recovered(model, n_blocks, seeds, strength=1.0, **options):
+    """Each seed's consensus score, the paper's accuracy, the truth's own, and the blocks found."""
+    rows = []
+    for seed in range(seeds):
+        data = cc.datasets.planted_overlaps(n_blocks, seed=seed, strength=strength)
+        truth = data.truth["rows"], data.truth["cols"]
+        found = model.fit(data, seed=seed, progress=False, **options).biclusters
+        score = consensus_score(found, truth) if len(found[0]) and n_blocks else 0.0
+        accuracies = [cc.metrics.block_accuracy(truth, x) for x in (found, truth)]
+        rows.append([score, *accuracies, len(found[0])])
+    return np.array(rows).T
+
+
+def planted():
+    rows = []
+    for n in (3, 4, 10, 15):
+        given, learnt = recovered(cc.BOSC(n), n, 5), recovered(cc.BOSC(), n, 5)
+        rows.append(
+            {
+                "blocks": n,
+                "count given": given[0].min(),
+                "count learnt": learnt[0].min(),
+                "blocks found": " ".join(f"{x:.0f}" for x in learnt[3]),
+                "paper's accuracy": given[1].mean(),
+                "the truth's own": given[2].mean(),
+            }
+        )
+    show("Worst consensus score of five seeds", rows)
+    show("Pure noise, five seeds", [{"blocks found": int(recovered(cc.BOSC(), 0, 5)[3].sum())}])
+
+
+def weakening():
+    rows = []
+    for strength in (0.5, 0.3, 0.2, 0.1):
+        score, _, _, count = recovered(cc.BOSC(), 10, 2, strength)
+        rows.append({"strength": strength, "consensus": score.mean(), "blocks found": count.mean()})
+    show("Ten blocks with weaker means, count learnt, mean of two seeds", rows)
+
+
+def yeast():
+    table, annotations = subsets.yeast_1000()
+
+    def judged(method, rows, cols, seconds):
+        tests = cc.metrics.enrichment(pd.DataFrame(np.transpose(rows), table.index), annotations)
+        hits = tests[tests["p_value"] < 1e-4]
+        return {
+            "method": method,
+            "blocks": len(rows),
+            "enriched": hits["group"].nunique(),
+            "terms": hits["term"].nunique(),
+            "median genes": float(np.median(np.sum(rows, 1))),
+            "median conditions": float(np.median(np.sum(cols, 1))),
+            "seconds": seconds,
+        }
+
+    def ours(method, chains):
+        fit, seconds = timed(cc.BOSC(30).fit, table, chains=chains, progress=False)
+        return judged(method, *fit.biclusters, seconds)
+
+    def peer(method, algorithm):
+        np.random.seed(0)  # noqa: NPY002
+        found, seconds = timed(algorithm.run, table.fillna(0).to_numpy())
+        rows = [np.isin(np.arange(table.shape[0]), b.rows) for b in found.biclusters]
+        cols = [np.isin(np.arange(table.shape[1]), b.cols) for b in found.biclusters]
+        return judged(method, rows, cols, seconds)
+
+    from biclustlib.algorithms import LargeAverageSubmatrices, Plaid
+
+    rows = [ours("BOSC, 4 restarts, first fit", 4), ours("BOSC, one warm chain", 1)]
+    rows.append(peer("LAS, 100 searches", LargeAverageSubmatrices(30, randomized_searches=100)))
+    show("Yeast-1000", [*rows, peer("Plaid", Plaid(30))])
+
+
+def genres():
+    rows = []
+    for names in (["Animation", "Children's", "Comedy"], ["Thriller", "Action", "Adventure"]):
+        data, truth = subsets.movielens_genres(names)
+        groups = {
+            "BOSC(20)": cc.BOSC(20).fit(data, progress=False).col_memberships > 0.5,
+            "BCC(10, 3)": cc.BCC(10, 3).fit(data, progress=False).col_labels,
+            "one cluster": pd.Series(0, truth.index),
+        }
+        case = {"genres": ", ".join(names), "films": len(truth)}
+        rows += [
+            case | {"method": name} | cc.metrics.pairwise_scores(truth, found)
+            for name, found in groups.items()
+        ]
+    show("Pairs of films that share a genre", rows)
+
+
+def sweep_time(size, n_entries):
+    rng, model = np.random.default_rng(0), cc.BOSC(8)
+    cells = np.divmod(rng.choice(size * size, n_entries, replace=False), size)
+    dataset = model._dataset(
+        as_parts(cc.Matrix.from_entries(*cells, rng.normal(size=n_entries)), None)
+    )
+    with jax.enable_x64(True):
+        field = model._field(dataset)
+        # The blocks are held at a fifth of each axis, whatever the sweep would choose.
+        field = field._replace(free=tuple(~free for free in field.free))
+        params = typical_parameters(field.family, np.zeros((9, 3)))
+        state = State.of(
+            [rng.random((n, 8)) < 0.2 for n in dataset.shape], np.zeros((2, 8)), params
+        )
+        for _ in range(2):
+            _, seconds = timed(
+                driver.advance, Sweep(), jax.random.key(0), state, field, 0, np.ones(20)
+            )
+    return {"rows and columns": size, "entries": n_entries, "sweep, ms": 50 * seconds}
+
+
+def sparse():
+    cases = [(1000, 100_000), (1000, 1_000_000), (10_000, 100_000), (10_000, 1_000_000)]
+    show("A sweep with eight blocks", [sweep_time(*case) for case in cases])
+
+
+def main():
+    for part in (planted, weakening, yeast, genres, sparse):
+        part()

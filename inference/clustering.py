@@ -1,0 +1,79 @@
+"""One coherent answer: memberships, and the parameters that go with their numbering."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.optimize import linear_sum_assignment
+
+Biclusters = tuple[Bool[np.ndarray, "blocks rows"], Bool[np.ndarray, "blocks cols"]]
+Tables = dict[str, Float[np.ndarray, "..."]]
+
+
+@dataclass(frozen=True, eq=False)
+class Clustering:
+    """A grid of row clusters by column clusters, which ``block_params`` are tables over."""
+
+    memberships: tuple[Float[np.ndarray, "rows K"], Float[np.ndarray, "cols L"]]
+    block_params: Tables
+    hyperparams: Tables
+    unit: ClassVar[str] = "cluster"
+    axes: ClassVar[tuple[str, ...]] = ("row_cluster", "col_cluster")
+
+    def labels(self, axis: int) -> Int[np.ndarray, " size"]:
+        """Each row's (0) or column's (1) most likely cluster."""
+        return self.memberships[axis].argmax(1)
+
+    def members(self, axis: int) -> Bool[np.ndarray, "clusters size"]:
+        """Who is in each cluster."""
+        return self.labels(axis) == np.arange(self.memberships[axis].shape[1])[:, None]
+
+    def biclusters(self) -> Biclusters:
+        """The grid's blocks, with (i, j) at ``i * L + j``."""
+        rows, cols = self.members(0), self.members(1)
+        return np.repeat(rows, len(cols), 0), np.tile(cols, (len(rows), 1))
+
+    def by_block(self, table: Float[np.ndarray, "..."]) -> Float[np.ndarray, " blocks"]:
+        """A parameter's values, in the order of the biclusters."""
+        return table.ravel()
+
+    def agreement(self, other: "Clustering", axis: int) -> float:
+        """The adjusted Rand index."""
+        from sklearn.metrics import adjusted_rand_score
+
+        return float(adjusted_rand_score(self.labels(axis), other.labels(axis)))
+
+    def describe(self) -> str:
+        """For a title."""
+        return " x ".join(str(shares.shape[1]) for shares in self.memberships) + " clusters"
+
+
+@dataclass(frozen=True, eq=False)
+class Overlaps(Clustering):
+    """A list of blocks. A member may be in several or none, and is in by majority vote."""
+
+    unit: ClassVar[str] = "block"
+    axes: ClassVar[tuple[str, ...]] = ("block",)
+
+    def labels(self, axis: int) -> Int[np.ndarray, " size"]:
+        """The most likely block, or -1 for a member of none."""
+        return np.pad(self.memberships[axis], ((0, 0), (1, 0)), constant_values=0.5).argmax(1) - 1
+
+    def members(self, axis: int) -> Bool[np.ndarray, "blocks size"]:
+        return self.memberships[axis].T > 0.5
+
+    def biclusters(self) -> Biclusters:
+        return self.members(0), self.members(1)
+
+    def agreement(self, other: Clustering, axis: int) -> float:
+        """The mean Jaccard index of the best matching of blocks; one without a partner scores 0."""
+        ours, theirs = self.members(axis).astype(float), other.members(axis)
+        shared = ours @ theirs.T
+        jaccard = shared / (ours.sum(1)[:, None] + theirs.sum(1) - shared)
+        total, most = jaccard[linear_sum_assignment(-jaccard)].sum(), max(jaccard.shape)
+        return float(total / most) if most else 1.0
+
+    def describe(self) -> str:
+        n_blocks = self.memberships[0].shape[1]
+        return f"{n_blocks} block{'s' * (n_blocks != 1)}"

@@ -1,0 +1,142 @@
+"""What draws of a model's sites say about its blocks, for each way of arranging blocks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from coclust_ppl.inference.alignment import AXES, Sites, Values, matching, reordered
+from coclust_ppl.inference.clustering import Clustering, Overlaps, Tables
+
+# On the standardised scale; users read "mean" and "sd" instead.
+INTERNAL = ("standard_mean", "relative_precision")
+Seen = tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Row clusters by column clusters, all of which count. Values have a leading axis of draws."""
+
+    sites: Sites
+    values: Values
+    shape: tuple[int, int]
+
+    def shares(self, axis: int) -> Float[np.ndarray, "draws size clusters"]:
+        return self.sites.shares(self.values, axis, self.shape[axis])
+
+    def aligned(self, anchor: int, shown: np.ndarray) -> Values:
+        """Each draw renumbered to agree with the ``shown`` ones, led by ``anchor``."""
+        values = self.values
+        for axis, name in enumerate(self.sites.memberships):
+            if name is not None:
+                order = self._order(axis, anchor, shown)
+                values = reordered(values, self.sites, f"{AXES[axis]}_cluster", order)
+                if values[name].ndim == 2:
+                    labels = values[name].astype(int)
+                    values[name] = np.take_along_axis(np.argsort(order).astype(np.int32), labels, 1)
+        return values
+
+    def clustering(self) -> Clustering:
+        """Posterior means, for aligned draws."""
+        memberships = self.shares(0).mean(0), self.shares(1).mean(0)
+        return Clustering(memberships, *self._means(Clustering.axes))
+
+    def counts(self, seen: Seen) -> Values:
+        """How many clusters or blocks each draw occupies."""
+        counts = {}
+        for axis, name in enumerate(self.sites.memberships):
+            if name is not None:
+                labels = np.sort(self.shares(axis).argmax(2)[:, seen[axis]])
+                counts[f"occupied_{AXES[axis]}_clusters"] = 1 + (np.diff(labels) > 0).sum(1)
+        return counts
+
+    def series(self) -> Values:
+        """What must have mixed: each site, but of memberships only the main cluster's."""
+        series = {name: x for name, x in self.values.items() if not name.endswith(INTERNAL)}
+        for axis, name in enumerate(self.sites.memberships):
+            if name is not None:
+                shares = self.shares(axis)
+                series[name] = shares[:, np.arange(shares.shape[1]), shares.mean(0).argmax(1)]
+        return series
+
+    def coassignment(self, axis: int) -> Float[np.ndarray, "size size"]:
+        """The probability that two members are together."""
+        return same_cluster(self.shares(axis))
+
+    def _order(self, axis: int, anchor: int, shown: np.ndarray) -> np.ndarray:
+        return matching([self.shares(axis)], anchor, shown)
+
+    def _means(self, axes: tuple[str, ...]) -> tuple[Tables, Tables]:
+        """Those of the blocks' parameters, and those of the sites that belong to no member."""
+        blocks: Tables = {}
+        shared: Tables = {}
+        for name, x in self.values.items():
+            dims = self.sites.dims[name]
+            if not (name.endswith(INTERNAL) or {*AXES} & {*dims}):
+                (blocks if dims[: len(axes)] == axes else shared)[name] = np.asarray(x.mean(0))
+        return blocks, shared
+
+    def _only(self, series: Values, dim: str, kept: np.ndarray) -> Values:
+        """Leave out the places that are empty, where values merely follow the prior."""
+        cut = {}
+        for name, x in series.items():
+            dims = self.sites.dims[name]
+            if dim in dims and x.ndim == 1 + len(dims):
+                x = x.take(kept, 1 + dims.index(dim))
+            if x.size:
+                cut[name] = x
+        return cut
+
+
+@dataclass(frozen=True)
+class Overlap(Grid):
+    """Blocks with a bit for each row and column. Those that win no cell's vote do not count."""
+
+    def aligned(self, anchor: int, shown: np.ndarray) -> Values:
+        order = matching([self.shares(0), self.shares(1)], anchor, shown)
+        values = reordered(self.values, self.sites, "block", order)
+        sizes = Overlap(self.sites, {k: x[shown] for k, x in values.items()}, self.shape)._sizes()
+        largest = np.argsort(-sizes, kind="stable")
+        return reordered(values, self.sites, "block", np.tile(largest, (len(order), 1)))
+
+    def clustering(self) -> Clustering:
+        live, (blocks, shared) = np.flatnonzero(self._sizes()), self._means(Overlaps.axes)
+        blocks = {name: x[live] for name, x in blocks.items()}
+        shared |= {f"{axis}_rate": blocks.pop(f"{axis}_rate") for axis in AXES}
+        rows, cols = (self.shares(axis).mean(0)[:, live] for axis in (0, 1))
+        return Overlaps((rows, cols), blocks, shared)
+
+    def counts(self, seen: Seen) -> Values:
+        occupied = [self.shares(axis)[:, seen[axis]].any(1) for axis in (0, 1)]
+        return {"occupied_blocks": (occupied[0] & occupied[1]).sum(1)}
+
+    def series(self) -> Values:
+        series = {name: x for name, x in self.values.items() if not name.endswith(INTERNAL)}
+        return self._only(series, "block", np.flatnonzero(self._sizes()))
+
+    def coassignment(self, axis: int) -> Float[np.ndarray, "size size"]:
+        """The probability that two members share at least one block."""
+        bits = self.shares(axis).astype(bool) & self.shares(1 - axis).any(1, keepdims=True)
+        total = np.zeros((self.shape[axis],) * 2, np.int32)
+        for draw in bits:
+            total += draw.astype(np.float32) @ draw.T.astype(np.float32) > 0
+        return total / len(bits)
+
+    def _sizes(self) -> np.ndarray:
+        rows, cols = ((self.shares(axis).mean(0) > 0.5).sum(0) for axis in (0, 1))
+        return rows * cols
+
+
+def same_cluster(
+    shares: Float[np.ndarray, "parts size clusters"],
+) -> Float[np.ndarray, "size size"]:
+    """The probability that two members, each drawing a cluster by its shares, draw the same."""
+    total = np.zeros((shares.shape[1],) * 2)
+    for start in range(0, len(shares), 16):
+        wide = np.hstack(list(shares[start : start + 16]))
+        wide = wide[:, wide.any(0)].astype(float)
+        total += wide @ wide.T
+    return np.minimum(total / len(shares), 1)
+
+
+STRUCTURES: dict[str, type[Grid]] = {"grid": Grid, "overlap": Overlap}
