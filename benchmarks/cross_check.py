@@ -41,9 +41,13 @@ def optimisers(family):
     return rows
 
 
-def main():
+def sampling():
     data = cc.datasets.planted_blocks("gaussian", (30, 30), (2, 3))
     rows = samplers("concentration learnt", cc.BCC(2, 3), data, 200)
     rows += samplers("concentration 0.5", cc.BCC(2, 3, concentration=0.5), data, 200)
     show("Samplers, 30 x 30 Gaussian, 4 chains", rows)
+
+
+def main():
+    sampling()
     show("Optimisers, 80 x 100, one restart", optimisers("gaussian") + optimisers("poisson"))

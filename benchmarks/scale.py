@@ -82,7 +82,18 @@ def all_of_jester():
     return {"entries": f"{data.n_observed:,}", "s": seconds, "peak GB": peak_gigabytes()}
 
 
-def main():
+def workers():
     show("Workers", [fresh(on_workers, 1), fresh(on_workers, 2), fresh(svd)])
+
+
+def growth():
     show("One process", [fresh(measure, n * 10**6) for n in (1, 3, 10)])
+
+
+def jester():
     show("All of Jester, RBC(15, 20), 4 restarts of 5 steps", [fresh(all_of_jester)])
+
+
+def main():
+    for part in (workers, growth, jester):
+        part()

@@ -104,14 +104,23 @@ def _statistics(
         return stats + family.statistics(zeros.value, 0.0)[:, None] * absent[:, None]
 
     effect = family.combine(own_effects[side.own], other_effects[side.other])
-    data = family.statistics(side.values, effect)
-    if zeros is not None:
-        at_zero = family.statistics(jnp.full_like(side.values, zeros.value), effect)
-        data = jnp.where(side.observed[:, None], data, 0) - at_zero
-    stats = jnp.stack([sparse_product(side, column, weights) for column in data.T], 1)
+
+    def of_statistic(s: Int[Array, ""]) -> Float[Array, "own width"]:
+        """One at a time, since a table of entries by statistics would be most of a fit's memory."""
+        data = _one(family.statistics(side.values, effect), s)
+        if zeros is not None:
+            at_zero = family.statistics(jnp.full_like(side.values, zeros.value), effect)
+            data = jnp.where(side.observed, data, 0) - _one(at_zero, s)
+        return sparse_product(side, data, weights)
+
+    stats = jax.lax.map(of_statistic, jnp.arange(family.n_statistics)).swapaxes(0, 1)
     if zeros is None:
         return stats
     return stats + zeros.share * _all_zero(family, zeros.value, own_effects, other_effects, weights)
+
+
+def _one(stats: Float[Array, "cells stats"], s: Int[Array, ""]) -> Float[Array, " cells"]:
+    return jax.lax.select_n(s, *jnp.unstack(stats, axis=1))
 
 
 def _all_zero(
