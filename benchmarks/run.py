@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-NAMES = ["bcc", "rbc", "scale", "cross_check", "bosc"]
+NAMES = ["bcc", "rbc", "scale", "cross_check", "bosc", "nonparametric"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

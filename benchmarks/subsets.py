@@ -15,8 +15,12 @@ def u1():
     return [cc.read(data_dir() / "ml-100k" / name) for name in ("u1.base", "u1.test")]
 
 
+def movielens():
+    return cc.read(data_dir() / "ml-100k" / "u.data")
+
+
 def movielens_root():
-    entries = cc.read(data_dir() / "ml-100k" / "u.data").to_frame()
+    entries = movielens().to_frame()
     return matrix(entries.assign(value=np.sqrt(6 - entries["value"])))
 
 
@@ -29,6 +33,12 @@ def jester_1000():
     entries = jester().to_frame()
     counts = entries.groupby("row").size()
     return matrix(entries[entries["row"].isin(counts.index[counts == 100][:1000])])
+
+
+def jester_binned():
+    """Twenty equal bins from -10 to 10."""
+    entries = jester_1000().to_frame()
+    return matrix(entries.assign(value=np.clip(np.floor(entries["value"] + 10), 0, 19)))
 
 
 def foodmart():
@@ -52,7 +62,7 @@ def yeast_1000():
 def movielens_genres(names):
     """Users and films with 50 ratings, z-scored per user; then the films of these genres."""
     folder = data_dir() / "ml-100k"
-    entries = cc.read(folder / "u.data").to_frame()
+    entries = movielens().to_frame()
     counts = [entries.groupby(axis)["value"].transform("size") for axis in ("row", "col")]
     entries = entries[(counts[0] >= 50) & (counts[1] >= 50)]
     by_user = entries.groupby("row")["value"]

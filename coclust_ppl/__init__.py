@@ -3,12 +3,15 @@
 from importlib.metadata import version as _version
 
 from coclust_ppl import datasets, families, metrics, models
+from coclust_ppl._average import Average, average
 from coclust_ppl._comparison import Comparison, compare
 from coclust_ppl._custom import CustomModel
 from coclust_ppl._diagnosis import Diagnosis
+from coclust_ppl._ensembles import DPCCE, MPCCE
 from coclust_ppl._fit import Fit
 from coclust_ppl._matrix import Matrix
 from coclust_ppl._mixed_membership import BCC, RBC
+from coclust_ppl._nonparametric import DPCC, MPCC
 from coclust_ppl._overlapping import BOSC
 from coclust_ppl._reading import read
 from coclust_ppl._selection import Selection, select_clusters
@@ -27,7 +30,12 @@ __version__ = _version("coclust-ppl")
 __all__ = [
     "BCC",
     "BOSC",
+    "DPCC",
+    "DPCCE",
+    "MPCC",
+    "MPCCE",
     "RBC",
+    "Average",
     "CapacityWarning",
     "ClusterError",
     "CollapseWarning",
@@ -40,6 +48,7 @@ __all__ = [
     "Matrix",
     "Selection",
     "UnknownNameWarning",
+    "average",
     "compare",
     "datasets",
     "families",

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from coclust_ppl._limits import require_memory
+from coclust_ppl._observations import Observations
 from coclust_ppl._samples import Samples, by_chain
 from coclust_ppl.inference.alignment import Values
 
@@ -34,7 +35,11 @@ def statistic(name: str, series: Series, method: str) -> Float[np.ndarray, " qua
 
 
 def export(
-    samples: Samples, attrs: dict[str, str], log_likelihood: bool, posterior_predictive: bool
+    samples: Samples,
+    observed: Observations,
+    attrs: dict[str, str],
+    log_likelihood: bool,
+    posterior_predictive: bool,
 ) -> Any:
     """An InferenceData for ArviZ 0.x, and a DataTree for 1.x."""
     import xarray
@@ -61,24 +66,22 @@ def export(
         groups["sample_stats"] = group(stats)
 
     pointwise = log_likelihood + posterior_predictive
-    if pointwise or (data.matrix is not None and not data.absent_zeros):
-        n_bytes = 24 * pointwise * data.n_observed * len(draws)
+    if pointwise or observed.are_listed:
+        n_bytes = 24 * pointwise * len(observed) * len(draws)
         require_memory(
             n_bytes, "A value for every entry and draw", "Fit with fewer steps or chains."
         )
-        rows, cols, x = data.cells("A value for every entry")
-        where = {
-            "entry_row": ("entry", coords["row"][rows]),
-            "entry_col": ("entry", coords["col"][cols]),
-        }
-        groups["observed_data"] = group({"value": data.family.decode(x)}, ()).assign_coords(where)
-        if log_likelihood:
-            groups["log_likelihood"] = group(
-                {"value": by_chain(draws.log_probs(rows, cols, x).T, chains)}
-            )
-        if posterior_predictive:
-            simulated = data.family.decode(draws.simulate(rows, cols, 0).T)
-            groups["posterior_predictive"] = group({"value": by_chain(simulated, chains)})
+        values, where = observed.values([coords["row"], coords["col"]])
+        where_by_entry = {name: ("entry", x) for name, x in where.items()}
+        groups["observed_data"] = group({"value": values}, ()).assign_coords(where_by_entry)
+    if log_likelihood:
+        groups["log_likelihood"] = group(
+            {"value": by_chain(observed.log_likelihood(draws), chains)}
+        )
+    if posterior_predictive:
+        groups["posterior_predictive"] = group(
+            {"value": by_chain(observed.simulate(draws), chains)}
+        )
 
     if _arviz().__version__.startswith("0."):
         return _arviz().InferenceData(**groups)

@@ -19,6 +19,10 @@ MODELS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "bcc": (cc.BCC, ("clusters", "concentration")),
     "rbc": (cc.RBC, ("clusters", "concentration")),
     "bosc": (cc.BOSC, ("blocks",)),
+    "dpcc": (cc.DPCC, ("concentration",)),
+    "mpcc": (cc.MPCC, ("budget",)),
+    "dpcce": (cc.DPCCE, ("concentration",)),
+    "mpcce": (cc.MPCCE, ("budget",)),
 }
 PAIR_OPTIONS = ("row", "col", "header", "index", "ignore", "sep", "encoding")
 READ_OPTIONS = (*PAIR_OPTIONS, "layout", "value", "missing", "duplicates", "decimal")
@@ -87,7 +91,7 @@ def _model(args: argparse.Namespace) -> Model:
             raise cc.InputError("--degree-corrected and --shift go with --family poisson.")
         family = cc.families.Poisson(shift=args.shift, degree_corrected=args.degree_corrected)
     kind, flags = MODELS[args.model]
-    for flag in ("clusters", "blocks", "concentration"):
+    for flag in ("clusters", "blocks", "concentration", "budget"):
         if getattr(args, flag) is not None and flag not in flags:
             raise cc.InputError(f"--{flag} does not go with --model {args.model}.")
     if "clusters" in flags and args.clusters is None:
@@ -138,6 +142,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--degree-corrected", action="store_true", help="Poisson with row and column factors")
     add("--shift", type=int, default=0, help="Poisson whose smallest value is this")
     add("--concentration", type=float, help="hold the Dirichlet priors at this value")
+    add("--budget", type=float, help="hold the Mondrian process's at this value")
     add("--seed", type=int, default=0)
     add("--chains", type=int, default=4, help="chains or restarts")
     add("--steps", type=int, help="by default the fit stops by itself")

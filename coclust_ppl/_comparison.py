@@ -111,6 +111,7 @@ def compare(
     chains: int = 4,
     steps: int | None = None,
     progress: bool = True,
+    bases: Any = None,
 ) -> Comparison:
     """Fit ``model`` by each method, and say whether they agree.
 
@@ -124,6 +125,8 @@ def compare(
         Held-out entries to score.
     seed, chains, steps, progress
         As for ``fit``.
+    bases : list, optional
+        For an ensemble, as for its ``fit``.
     """
     names = model.methods if methods is None else [methods] if isinstance(methods, str) else methods
     names = [check_choice("method", name, model.methods) for name in dict.fromkeys(names)]
@@ -136,6 +139,7 @@ def compare(
 
     fits: dict[str, Fit] = {}
     notes: list[str] = []
+    options = {} if bases is None else {"bases": bases}
     with warnings.catch_warnings():
         # The verdict says which runs are not ok, and unseen names were just warned of.
         warnings.simplefilter("ignore", ConvergenceWarning)
@@ -144,7 +148,7 @@ def compare(
         # Generic methods go first, since they may be refused.
         for name in sorted(names, key=lambda name: name not in ("mcmc", "svi")):
             try:
-                fits[name] = model.fit(data, name, seed, chains, steps, progress)
+                fits[name] = model.fit(data, name, seed, chains, steps, progress, **options)
             except Unsuitable as refusal:
                 if methods is not None or len(notes) == len(names) - 1:
                     raise

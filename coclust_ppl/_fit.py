@@ -286,7 +286,10 @@ class Fit:
             draws = target.draws({name: values[name] for name in target.sites.dims})
             samples = Samples.of(self._data, draws, 1, {})
             attrs["note"] = "Independent draws from an approximation: R-hat and ESS do not apply."
-        return _arviz.export(samples, attrs, bool(log_likelihood), bool(posterior_predictive))
+        observed = self.model._observations(self, samples.data)
+        return _arviz.export(
+            samples, observed, attrs, bool(log_likelihood), bool(posterior_predictive)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file that :func:`coclust_ppl.load` opens."""

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from coclust_ppl._dataset import Dataset
 from coclust_ppl._history import History
 from coclust_ppl._limits import memory_limit
 from coclust_ppl._request import Request
@@ -17,11 +18,12 @@ from coclust_ppl._sampling import doubling, sample
 from coclust_ppl._target import Target
 from coclust_ppl.inference.draws import Draws
 from coclust_ppl.inference.driver import best_of
-from coclust_ppl.inference.generic import Data, Mcmc, Svi, cost_of
+from coclust_ppl.inference.generic import Cost, Data, Mcmc, Svi, cost_of
 from coclust_ppl.inference.plan import FIRST_JUDGEMENT, Plan
 from coclust_ppl.inference.posterior import stack
 from coclust_ppl.inference.precision import in_double
 from coclust_ppl.inference.problem import as_arrays
+from coclust_ppl.inference.program import Program, Site
 from coclust_ppl.models.errors import InputError, check_count, check_positive
 
 # For estimates only: gradients in a NUTS step, and steps that SVI usually takes.
@@ -49,24 +51,33 @@ class SviOptions:
 
 @in_double
 def mcmc(target: Target, request: Request) -> tuple[Draws, History, Samples]:
-    """NUTS, inside discrete Gibbs updates if rows or columns have labels."""
-    options, cost = request.settings(McmcOptions), cost_of(target.probed)
+    """NUTS, inside Gibbs updates if rows or columns have labels or positions."""
+    program, kept = target.declaration.program, tuple(target.sites.dims)
+    kernel, plan, used = sampler(program, target.probed, kept, target.dataset, request)
+    with _starting():
+        samples, _, history = sample(target, request, kernel, _data(target), plan, used, {})
+    return samples.draws, history, samples
+
+
+def sampler(
+    program: Program, sites: dict[str, Site], kept: tuple[str, ...], data: Dataset, request: Request
+) -> tuple[Mcmc, Plan, dict[str, Any]]:
+    """The generic kernel for a program with these sites, its plan, and the options used."""
+    options, cost = request.settings(McmcOptions), cost_of(sites)
     if check_positive("target_accept", options.target_accept) >= 1:
         raise InputError(f"target_accept must be below 1; got {options.target_accept}.")
     warmup = min(request.steps or 500, 500) if options.warmup is None else options.warmup
     warmup, per_step = check_count("warmup", warmup, least=0), LEAPFROGS + cost.n_labels
-    _require_affordable(
-        target, request, per_step * (warmup + (request.steps or FIRST_JUDGEMENT)), options.max_hours
-    )
+    gradients = per_step * (warmup + (request.steps or FIRST_JUDGEMENT))
+    _require_affordable(cost, data.n_observed, request, gradients, options.max_hours)
 
-    program, kept = target.declaration.program, tuple(target.sites.dims)
-    kernel = Mcmc(program, kept, warmup, cost.n_labels > 0, options.target_accept)
-    plan = Plan(doubling(60 / (per_step * cost.seconds), 4096), warmup=warmup)
-    with _starting():
-        samples, _, history = sample(
-            target, request, kernel, _data(target), plan, vars(options), {}
-        )
-    return samples.draws, history, samples
+    redrawn = tuple(name for name, site in sites.items() if site.redrawn)
+    kernel = Mcmc(program, kept, warmup, cost.n_labels > 0, options.target_accept, redrawn)
+    return (
+        kernel,
+        Plan(doubling(60 / (per_step * cost.seconds), 4096), warmup=warmup),
+        vars(options),
+    )
 
 
 @in_double
@@ -76,12 +87,13 @@ def svi(target: Target, request: Request) -> tuple[Draws, History, None]:
     rate, tolerance = (
         check_positive(name, getattr(options, name)) for name in ("learning_rate", "tolerance")
     )
-    if cost_of(target.probed).n_labels:
+    cost, n_entries = cost_of(target.probed), target.dataset.n_observed
+    if cost.n_labels:
         raise Unsuitable(
             "SVI cannot sum out one label per row or column, because their plates cross. "
             "Use method='mcmc'."
         )
-    _require_affordable(target, request, request.steps or SVI_STEPS, options.max_hours)
+    _require_affordable(cost, n_entries, request, request.steps or SVI_STEPS, options.max_hours)
 
     summed = tuple(name for name, site in target.probed.items() if site.options)
     kernel, data = (
@@ -121,9 +133,10 @@ def _starting() -> Iterator[None]:
         ) from error
 
 
-def _require_affordable(target: Target, request: Request, gradients: int, max_hours: float) -> None:
+def _require_affordable(
+    cost: Cost, n_entries: int, request: Request, gradients: int, max_hours: float
+) -> None:
     """Refuse a run that would take too long or too much memory, and say what size would do."""
-    cost, n_entries = cost_of(target.probed), target.dataset.n_observed
     at_once = min(request.chains, os.cpu_count() or 1)
     hours = gradients * cost.seconds * request.chains / at_once / 3600
     n_bytes = cost.bytes * at_once

@@ -40,7 +40,7 @@ class MixedMembership(Model):
         vars(self).update(
             n_row_clusters=check_count("n_row_clusters", self.n_row_clusters),
             n_col_clusters=check_count("n_col_clusters", self.n_col_clusters),
-            concentration=_check_concentration(self.concentration),
+            concentration=check_concentration(self.concentration),
         )
 
     @property
@@ -194,7 +194,7 @@ class RBC(MixedMembership):
         )
 
 
-def _check_concentration(concentration: Any) -> float | tuple[float, float] | None:
+def check_concentration(concentration: Any) -> float | tuple[float, float] | None:
     if concentration is None:
         return None
     if isinstance(concentration, tuple | list) and len(concentration) == 2:

@@ -17,6 +17,7 @@ from coclust_ppl._dataset import Dataset
 from coclust_ppl._extend import Extension
 from coclust_ppl._fit import Fit
 from coclust_ppl._history import History
+from coclust_ppl._observations import Observations
 from coclust_ppl._parts import Parts, as_parts
 from coclust_ppl._request import Request
 from coclust_ppl._samples import Samples
@@ -111,10 +112,7 @@ class Model(ABC):
         check_choice("method", method, self.methods)
         request = Request(method, seed, chains, steps, bool(progress), parts, options)
         with request.clock.running():
-            if method in GENERIC:
-                outcome = GENERIC[method](Target(self._declaration, dataset), request)
-            else:
-                outcome = self._hand_derived(dataset, request)
+            outcome = self._run(dataset, request)
         (posterior, history, samples), clock = outcome, request.clock
         history = dataclasses.replace(
             history, seconds=clock.seconds, compile_seconds=clock.compile_seconds
@@ -140,6 +138,11 @@ class Model(ABC):
         dataset = Dataset.of(parts, self._family)
         self._check(dataset)
         return dataset
+
+    def _run(self, dataset: Dataset, request: Request) -> Outcome:
+        if request.method in GENERIC:
+            return GENERIC[request.method](Target(self._declaration, dataset), request)
+        return self._hand_derived(dataset, request)
 
     # A model supplies these two, and so gets generic inference and diagnostics.
 
@@ -167,6 +170,9 @@ class Model(ABC):
 
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
         raise InputError(f"{self!r} cannot extend a fit. Fit it again, with the new entries.")
+
+    def _observations(self, fit: Fit, dataset: Dataset) -> Observations:
+        return Observations(dataset)
 
     def _concerns(self, fit: Fit) -> list[Concern]:
         """What is wrong with the answer, apart from convergence."""

@@ -41,11 +41,10 @@ def sample(
         every = np.arange(stats["log_joint"].size).reshape(request.chains, -1)
         shown = every[stats["log_joint"].mean(1).argmax()] if one_chain else every.ravel()
         draws = dataclasses.replace(target.draws(flat, shown), sites=sites)
-        aligned = draws.aligned(shown[stats["log_joint"].ravel()[shown].argmax()]).values
-        extras = {name: aligned.pop(name) for name in extra_dims}
-        return Samples.of(
-            target.dataset, target.draws(aligned, shown), request.chains, stats
-        ), extras
+        draws = draws.aligned(shown[stats["log_joint"].ravel()[shown].argmax()])
+        extras = {name: draws.values.pop(name) for name in extra_dims}
+        draws = target.draws(draws.values, draws.shown)
+        return Samples.of(target.dataset, draws, request.chains, stats), extras
 
     def judge(stacked: Values) -> bool:
         with request.clock.paused():
@@ -54,7 +53,9 @@ def sample(
                 mixing_table(assemble(stacked)[0])
             )
 
-    keep = 2 ** int(np.clip(math.log2(NUMBERS_KEPT / target.size), 7, 11))
+    # Predicting takes time in proportion to the draws, so larger data keep fewer.
+    size = max(target.size, target.dataset.n_observed / 2)
+    keep = 2 ** int(np.clip(math.log2(NUMBERS_KEPT / size), 7, 11))
     plan = dataclasses.replace(plan, window=32, keep=keep, judge=judge)
     run, history = request.run(sampler, data, plan, options)
     assert run.draws is not None

@@ -1,6 +1,7 @@
 """A simulated matrix that remembers what made it."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -32,15 +33,30 @@ class Simulation(Matrix):
         return Simulation(**vars(Matrix.from_dense(values)), truth=truth)
 
 
+def check_shape(shape: Any, bytes_per_cell: int) -> tuple[int, int]:
+    """The shape, if it is one and there is room to simulate it."""
+    if not np.iterable(shape) or len(shape) != 2:
+        raise InputError(f"shape must be (rows, columns); got {shape!r}.")
+    shape = check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])
+    n_bytes = bytes_per_cell * shape[0] * shape[1]
+    require_memory(n_bytes, f"Simulating {shape}", "Use a smaller shape.")
+    return shape
+
+
+@in_double
+def forward(program: Program, entries: Any, family: Any, seed: int) -> dict[str, np.ndarray]:
+    """One draw of every site."""
+    trace = handlers.trace(handlers.seed(program, jax.random.key(seed))).get_trace(entries, family)
+    sites = [site for site in trace.values() if site["type"] in ("sample", "deterministic")]
+    return {site["name"]: np.asarray(site["value"]) for site in sites}
+
+
 @in_double
 def simulate(
     program: Program, setting: str | Family, shape: tuple[int, int], seed: int
 ) -> Simulation:
     """Run the model forwards over every cell. Per-entry sites are in row order."""
-    if not np.iterable(shape) or len(shape) != 2:
-        raise InputError(f"shape must be (rows, columns); got {shape!r}.")
-    shape = check_count("shape[0]", shape[0]), check_count("shape[1]", shape[1])
-    require_memory(400 * shape[0] * shape[1], f"Simulating {shape}", "Use a smaller shape.")
+    shape = check_shape(shape, 400)
     family = choose_family("gaussian" if setting == "auto" else setting, STOCK_PROFILE, None)
     rng, truth = np.random.default_rng(seed), {}
     for name, size in zip(("row_effects", "col_effects"), shape, strict=True):
@@ -50,8 +66,5 @@ def simulate(
             )
     rows, cols = jnp.indices(shape).reshape(2, -1)
     entries = Entries(rows, cols, None, shape, *map(jnp.asarray, truth.values()))
-    trace = handlers.trace(handlers.seed(program, jax.random.key(seed))).get_trace(entries, family)
-    for name, site in trace.items():
-        if site["type"] in ("sample", "deterministic"):
-            truth[name] = np.asarray(site["value"])
+    truth |= forward(program, entries, family, seed)
     return Simulation._of(family.decode(truth.pop("value").astype(float)).reshape(shape), truth)

@@ -21,10 +21,12 @@ import pandas as pd
 from coclust_ppl import families, models
 from coclust_ppl._custom import CustomModel
 from coclust_ppl._dataset import Dataset
+from coclust_ppl._ensembles import DPCCE, MPCCE
 from coclust_ppl._fit import Fit
 from coclust_ppl._history import History
 from coclust_ppl._matrix import Matrix
 from coclust_ppl._mixed_membership import BCC, RBC
+from coclust_ppl._nonparametric import DPCC, MPCC
 from coclust_ppl._overlapping import BOSC
 from coclust_ppl._samples import Samples
 from coclust_ppl._simulation import Simulation
@@ -36,6 +38,7 @@ from coclust_ppl.inference.mixture import Mixture
 from coclust_ppl.inference.products import Effects
 from coclust_ppl.inference.program import Program
 from coclust_ppl.inference.sweep import Blocks
+from coclust_ppl.models.ensembles import Base, Bases
 from coclust_ppl.models.errors import InputError
 from coclust_ppl.models.families.residual import Residual
 
@@ -51,6 +54,12 @@ RECORDS: dict[str, Any] = {
     "BCC": BCC,
     "RBC": RBC,
     "BOSC": BOSC,
+    "DPCC": DPCC,
+    "MPCC": MPCC,
+    "DPCCE": DPCCE,
+    "MPCCE": MPCCE,
+    "Base": Base,
+    "Bases": Bases,
     "Mixture": Mixture,
     "Samples": Samples,
     "Draws": Draws,
@@ -66,7 +75,13 @@ RECORDS: dict[str, Any] = {
     "Categorical": families.Categorical,
     "Poisson": families.Poisson,
 }
-FUNCTIONS = {"bcc": models.bcc, "rbc": models.rbc, "bosc": models.bosc}
+FUNCTIONS = {
+    "bcc": models.bcc,
+    "rbc": models.rbc,
+    "bosc": models.bosc,
+    "dpcc": models.dpcc,
+    "mpcc": models.mpcc,
+}
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:

@@ -66,6 +66,7 @@ def count_posterior(fit: "Fit") -> pd.DataFrame:
 def size_lines(fit: "Fit") -> list[str]:
     """For the summary."""
     found, lines = fit._posterior.clustering, []
+    lines += [f"  blocks   {len(found.biclusters()[0])}"] * (len(found.axes) == 1)
     for axis, title in enumerate(("rows", "columns")):
         sizes, outside = found.members(axis).sum(1), int((found.labels(axis) < 0).sum())
         parts = [f"{found.unit} sizes {show_some(sizes, 20)}"] if len(sizes) else []

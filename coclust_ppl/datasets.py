@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from coclust_ppl._simulation import Simulation
+from coclust_ppl._simulation import Simulation, check_shape
 from coclust_ppl.models.errors import (
     InputError,
     check_choice,
@@ -12,7 +12,7 @@ from coclust_ppl.models.errors import (
     check_seed,
 )
 
-__all__ = ["planted_blocks", "planted_overlaps"]
+__all__ = ["planted_blocks", "planted_mondrian", "planted_overlaps"]
 
 _MEANS = {"gaussian": (-2.0, 2.0), "poisson": (0.5, 9.0), "bernoulli": (0.03, 0.97)}
 
@@ -85,3 +85,30 @@ def planted_overlaps(
     values = rng.normal(total / np.maximum(count, 1), spread)
     values[rng.random(values.shape) < missing] = np.nan
     return Simulation._of(values, {"rows": rows, "cols": cols, "block_means": means})
+
+
+def planted_mondrian(
+    n_blocks: int = 10, shape: tuple[int, int] = (250, 250), seed: int = 0
+) -> Simulation:
+    """The noise-free simulation of Wang, Laskey, Domeniconi and Jordan (2011), section 6.1.
+
+    A Mondrian process cuts the unit square until ``n_blocks`` blocks hold cells, whose rows and
+    columns lie at uniform positions. A cell's value is its block's number, so fit it with
+    ``family="categorical"``. The result's ``truth`` has ``rows`` and ``cols``, laid out as
+    ``fit.biclusters``.
+    """
+    shape, rng = check_shape(shape, 50), np.random.default_rng(check_seed(seed))
+    if check_count("n_blocks", n_blocks) > shape[0] * shape[1]:
+        raise InputError(f"n_blocks={n_blocks} is more blocks than there are cells.")
+    positions = [rng.random(size) for size in shape]
+    # Cuts beyond a block's outermost members separate nothing, so a block is just its members.
+    blocks = [[np.ones(size, bool) for size in shape]]
+    while len(blocks) < n_blocks:
+        spans = np.array([[np.ptp(positions[a][block[a]]) for a in (0, 1)] for block in blocks])
+        k, axis = divmod(rng.choice(spans.size, p=spans.ravel() / spans.sum()), 2)
+        members = blocks[k][axis]
+        below = positions[axis] <= positions[axis][members].min() + rng.random() * spans[k, axis]
+        blocks.append(list(blocks[k]))
+        blocks[k][axis], blocks[-1][axis] = members & below, members & ~below
+    rows, cols = (np.array([block[axis] for block in blocks]) for axis in (0, 1))
+    return Simulation._of((rows.T * np.arange(n_blocks)) @ cols, {"rows": rows, "cols": cols})

@@ -75,5 +75,26 @@ class Overlaps(Clustering):
         return float(total / most) if most else 1.0
 
     def describe(self) -> str:
-        n_blocks = self.memberships[0].shape[1]
-        return f"{n_blocks} block{'s' * (n_blocks != 1)}"
+        return _counted(self.memberships[0].shape[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles(Clustering):
+    """Nested rectangles. Clusters are strips, in order, and each is ``inside`` some blocks."""
+
+    inside: tuple[Bool[np.ndarray, "K blocks"], Bool[np.ndarray, "L blocks"]]
+    axes: ClassVar[tuple[str, ...]] = ("block",)
+
+    def biclusters(self) -> Biclusters:
+        return self.inside[0][self.labels(0)].T, self.inside[1][self.labels(1)].T
+
+    def grid(self) -> Int[np.ndarray, "K L"]:
+        """The block in which each row strip meets each column strip."""
+        return (self.inside[0] * np.arange(self.inside[0].shape[1])) @ self.inside[1].T
+
+    def describe(self) -> str:
+        return _counted(self.inside[0].shape[1])
+
+
+def _counted(n_blocks: int) -> str:
+    return f"{n_blocks} block{'s' * (n_blocks != 1)}"

@@ -17,10 +17,13 @@ from coclust_ppl.inference.effects import Margins
 from coclust_ppl.inference.posterior import Positions, in_chunks
 from coclust_ppl.inference.precision import in_double
 from coclust_ppl.inference.program import Program, entry_mixture
-from coclust_ppl.inference.structures import STRUCTURES, Grid
+from coclust_ppl.inference.structures import Grid, Open, Overlap
+from coclust_ppl.inference.tiling import Tiling
 from coclust_ppl.models import Entries
 from coclust_ppl.models.errors import InputError
 from coclust_ppl.models.families.base import Family
+
+STRUCTURES = {"grid": Grid, "open": Open, "overlap": Overlap, "mondrian": Tiling}
 
 CELLS, BATCH = 128, 32
 # Without per-entry choices to sum out, a long list of cells goes in chunks of this many.
@@ -49,9 +52,8 @@ class Draws:
 
     def by_chain(self, chains: int) -> list[Clustering]:
         """Each chain's or restart's own clustering."""
-        return [
-            self.structure(at).clustering() for at in np.array_split(np.arange(len(self)), chains)
-        ]
+        parts = np.array_split(np.arange(len(self)), chains)
+        return [self.structure(at).clustering() for at in parts]
 
     def coassignment(self, axis: int) -> Float[np.ndarray, "size size"]:
         """The probability that two rows (0) or columns (1) are together."""
@@ -64,8 +66,9 @@ class Draws:
         return STRUCTURES[self.sites.kind](self.sites, values, shape)
 
     def aligned(self, anchor: int) -> "Draws":
-        """With all draws numbered like those shown, of which ``anchor`` is a good one."""
-        return replace(self, values=self.structure().aligned(anchor, self.shown))
+        """With all draws numbered like those shown, of which ``anchor`` is put first."""
+        shown = np.append(anchor, self.shown[self.shown != anchor])
+        return replace(self, values=self.structure().aligned(anchor, shown), shown=shown)
 
     def sample(self, n_draws: int, seed: int) -> Values:
         """The first of the draws that are shown."""

@@ -23,6 +23,7 @@ from coclust_ppl.inference.starts import BlockModelStart, Start, sure
 from coclust_ppl.inference.sweep import Blocks
 from coclust_ppl.inference.variates import (
     categorical,
+    categorical_in_numpy,
     draw_parameters,
     log_gamma_variates,
     open_uniform,
@@ -68,7 +69,7 @@ class Gibbs:
         first, side = self.start(key, data), _side(data)
         rng = np.random.default_rng([1, *np.asarray(jax.random.key_data(key))])
         choices = [
-            (np.asarray(probs).cumsum(1)[:, :-1][np.asarray(at)] < rng.random((len(at), 1))).sum(1)
+            categorical_in_numpy(rng, np.asarray(probs)[np.asarray(at)])
             for probs, at in ((first.row_probs, side.own), (first.col_probs, side.other))
         ]
         alphas = data.rows.concentration, data.cols.concentration

@@ -61,6 +61,6 @@ def in_chunks(function: Callable[..., np.ndarray], size: int, *arrays: np.ndarra
     pieces = []
     for start in range(0, max(length, 1), size):
         parts = [array[start : start + size] for array in arrays]
-        padded = [np.pad(part, (0, size - len(part))) for part in parts]
+        padded = [np.pad(x, [(0, size - len(x))] + [(0, 0)] * (x.ndim - 1)) for x in parts]
         pieces.append(np.asarray(function(*padded))[: len(parts[0])])
     return np.concatenate(pieces)

@@ -1,7 +1,8 @@
 """A NumPyro function over entries, and what can be learnt of it by running it.
 
 Its observed site is ``"value"``, inside the plate ``"entry"``. Discrete sites in that plate are
-summed out; all others are sampled.
+summed out; all others are sampled. A site with ``infer={"redraw": True}`` has no useful gradient,
+and only observed sites depend on it.
 """
 
 from collections.abc import Callable
@@ -23,17 +24,19 @@ from coclust_ppl.models.families.base import Family, Params
 class Program:
     """The function with its settings. It is hashable, so the entries and family stay arguments.
 
-    Programs that differ only in ``revision`` are compiled separately.
+    Programs that differ only in ``revision`` are compiled separately. An ensemble ``observes``
+    bases in place of entries.
     """
 
     function: Callable[..., None]
     settings: tuple[tuple[str, Any], ...] = ()
     takes_family: bool = True
     revision: str = ""
+    observes: str = "entries"
 
-    def kwargs(self, entries: Entries, family: Family) -> dict[str, Any]:
+    def kwargs(self, entries: Any, family: Any) -> dict[str, Any]:
         """Everything that ``function`` is called with."""
-        return {"entries": entries, **dict(self.settings)} | (
+        return {self.observes: entries, **dict(self.settings)} | (
             {"family": family} if self.takes_family else {}
         )
 
@@ -51,13 +54,14 @@ class Site(NamedTuple):
     observed: bool
     discrete: bool
     options: int
+    redrawn: bool = False
 
     @property
     def per_entry(self) -> bool:
         return "entry" in self.plates
 
 
-def probe(program: Program, entries: Entries, family: Family) -> dict[str, Site]:
+def probe(program: Program, entries: Any, family: Any) -> dict[str, Site]:
     """The program's sites, found without compiling or allocating anything."""
     sites = {}
 
@@ -135,4 +139,5 @@ def _describe(site: dict[str, Any]) -> Site:
     options = (
         len(law.enumerate_support(expand=False)) if latent and law.has_enumerate_support else 0
     )
-    return Site(shape, plates, True, not latent, bool(law.support.is_discrete), options)
+    redrawn = latent and bool(site["infer"].get("redraw"))
+    return Site(shape, plates, True, not latent, bool(law.support.is_discrete), options, redrawn)

@@ -1,4 +1,4 @@
-"""Where coordinate ascent begins. A start reaches the entries only through sums over shards."""
+"""Where a grid model's run begins. A start reaches the entries only through sums over shards."""
 
 import threading
 from dataclasses import dataclass
@@ -21,6 +21,7 @@ Embedding = Float[np.ndarray, "size rank"]
 
 # Clusters are clear-cut when each member's best has at least this probability on average.
 SURE = 0.95
+POWER_STEPS = 3
 
 
 class Start(Protocol):
@@ -63,7 +64,6 @@ class BlockModelStart:
     temperature: float = 1.0
     candidates: int = 3
     steps: int = 20
-    power_steps: int = 3
 
     def __call__(self, key: Array, data: Problem) -> State:
         rng = _generator(key)
@@ -73,43 +73,49 @@ class BlockModelStart:
         return fits[best_of([bound for bound, _ in fits])][1]
 
     def _fit(self, key: Array, rng: np.random.Generator, data: Problem) -> tuple[float, State]:
-        row_points, col_points = self._embed(rng, data)
-        state = _state(
-            data, _cluster(rng, row_points, data.rows), _cluster(rng, col_points, data.cols)
-        )
+        state = _state(data, *_spectral(rng, data))
         temperatures = np.full(self.steps, self.temperature)
         state, info = advance(BlockModel(self.even), key, state, data, 0, temperatures)
         return float(info.objective[-1]), state
 
-    def _embed(self, rng: np.random.Generator, data: Problem) -> tuple[Embedding, Embedding]:
-        """Leading singular vectors of the centred matrix, by randomised subspace iteration."""
-        rank = min(len(data.rows.concentration), len(data.cols.concentration))
-        row_scale = _scale(data.family, data.rows, data.effects.row)
-        col_scale = _scale(data.family, data.cols, data.effects.col)
-        width = min(rank + 5, len(row_scale), len(col_scale))
-        args = data.family, data.effects
 
-        pooled = np.asarray(
-            data.shards.total(col_statistics, *args, np.ones((len(row_scale), width)))
-        )
-        seed = jax.random.key(int(rng.integers(2**31)))
-        contrast = np.asarray(_contrast(data.family, seed, pooled[..., 0].sum(0)))
-        contrast = contrast / (np.abs(contrast).max() or 1.0)
-        diagonal = np.eye(width)[..., None] * contrast
+def spectral_labels(key: Array, data: Problem) -> list[Int[np.ndarray, " size"]]:
+    """The rows' and the columns' k-means labels in a spectral embedding."""
+    return [shares.argmax(1) for shares in _spectral(_generator(key), data)]
 
-        right = rng.normal(size=(len(col_scale), width))
-        for _ in range(self.power_steps):
-            product = data.shards.total(row_scores, *args, col_scale * right, diagonal)
-            left = np.linalg.qr(row_scale * np.asarray(product)).Q
-            product = data.shards.total(col_statistics, *args, row_scale * left)
-            right, strength, turn = np.linalg.svd(
-                col_scale * (contrast @ np.asarray(product)), full_matrices=False
-            )
-        strength = strength[:rank] / (strength[0] or 1.0)
-        return (
-            row_scale * (left @ turn.T)[:, :rank] * strength,
-            col_scale * right[:, :rank] * strength,
+
+def _spectral(rng: np.random.Generator, data: Problem) -> list[Float[np.ndarray, "size clusters"]]:
+    row_points, col_points = _embed(rng, data)
+    return [_cluster(rng, row_points, data.rows), _cluster(rng, col_points, data.cols)]
+
+
+def _embed(rng: np.random.Generator, data: Problem) -> tuple[Embedding, Embedding]:
+    """Leading singular vectors of the centred matrix, by randomised subspace iteration."""
+    rank = min(len(data.rows.concentration), len(data.cols.concentration))
+    row_scale = _scale(data.family, data.rows, data.effects.row)
+    col_scale = _scale(data.family, data.cols, data.effects.col)
+    width = min(rank + 5, len(row_scale), len(col_scale))
+    args = data.family, data.effects
+
+    pooled = np.asarray(data.shards.total(col_statistics, *args, np.ones((len(row_scale), width))))
+    seed = jax.random.key(int(rng.integers(2**31)))
+    contrast = np.asarray(_contrast(data.family, seed, pooled[..., 0].sum(0)))
+    contrast = contrast / (np.abs(contrast).max() or 1.0)
+    diagonal = np.eye(width)[..., None] * contrast
+
+    right = rng.normal(size=(len(col_scale), width))
+    for _ in range(POWER_STEPS):
+        product = data.shards.total(row_scores, *args, col_scale * right, diagonal)
+        left = np.linalg.qr(row_scale * np.asarray(product)).Q
+        product = data.shards.total(col_statistics, *args, row_scale * left)
+        right, strength, turn = np.linalg.svd(
+            col_scale * (contrast @ np.asarray(product)), full_matrices=False
         )
+    strength = strength[:rank] / (strength[0] or 1.0)
+    return (
+        row_scale * (left @ turn.T)[:, :rank] * strength,
+        col_scale * right[:, :rank] * strength,
+    )
 
 
 def sure(state: State, data: Problem) -> list[bool]:

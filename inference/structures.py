@@ -1,6 +1,7 @@
 """What draws of a model's sites say about its blocks, for each way of arranging blocks."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -66,14 +67,22 @@ class Grid:
     def _order(self, axis: int, anchor: int, shown: np.ndarray) -> np.ndarray:
         return matching([self.shares(axis)], anchor, shown)
 
-    def _means(self, axes: tuple[str, ...]) -> tuple[Tables, Tables]:
-        """Those of the blocks' parameters, and those of the sites that belong to no member."""
-        blocks: Tables = {}
-        shared: Tables = {}
+    def _means(self, axes: tuple[str, ...], weights: Any = None) -> tuple[Tables, Tables]:
+        """Those of the blocks' parameters, and those of the sites that belong to no member.
+
+        A block that is empty in a draw has the prior's values there, which ``weights`` leave out.
+        """
+        blocks, shared = {}, {}
         for name, x in self.values.items():
             dims = self.sites.dims[name]
-            if not (name.endswith(INTERNAL) or {*AXES} & {*dims}):
-                (blocks if dims[: len(axes)] == axes else shared)[name] = np.asarray(x.mean(0))
+            if name.endswith(INTERNAL) or {*AXES} & {*dims}:
+                continue
+            if dims[: len(axes)] != axes:
+                shared[name] = np.asarray(x.mean(0))
+            elif weights is None:
+                blocks[name] = x.mean(0)
+            else:
+                blocks[name] = ((x.T * weights.T).sum(-1) / np.maximum(weights.T.sum(-1), 1)).T
         return blocks, shared
 
     def _only(self, series: Values, dim: str, kept: np.ndarray) -> Values:
@@ -86,6 +95,41 @@ class Grid:
             if x.size:
                 cut[name] = x
         return cut
+
+
+@dataclass(frozen=True)
+class Open(Grid):
+    """A grid with room to spare. Only clusters that are some member's likeliest count."""
+
+    def clustering(self) -> Clustering:
+        live, shares = self._live(), [self.shares(axis) for axis in (0, 1)]
+        cells = shares[0].sum(1)[:, :, None] * shares[1].sum(1)[:, None]
+        blocks, shared = self._means(Clustering.axes, cells)
+        memberships = []
+        for axis, name in enumerate(AXES):
+            votes = shares[axis].sum(0)[:, live[axis]]
+            memberships.append(votes / votes.sum(1, keepdims=True))
+            shared[f"{name}_weights"] = shared[f"{name}_weights"][live[axis]]
+        blocks = {name: x[np.ix_(*live)] for name, x in blocks.items()}
+        return Clustering((memberships[0], memberships[1]), blocks, shared)
+
+    def series(self) -> Values:
+        series = super().series()
+        for axis, live in zip(AXES, self._live(), strict=True):
+            series = self._only(series, f"{axis}_cluster", live)
+        return series
+
+    def _order(self, axis: int, anchor: int, shown: np.ndarray) -> np.ndarray:
+        """The clusters that count come first, the largest first."""
+        order, name = super()._order(axis, anchor, shown), str(self.sites.memberships[axis])
+        labels = np.take_along_axis(np.argsort(order[shown]), self.values[name][shown], 1)
+        likeliest = (labels[..., None] == np.arange(order.shape[1])).sum(0).argmax(1)
+        return order[
+            :, np.argsort(-np.bincount(likeliest, minlength=order.shape[1]), kind="stable")
+        ]
+
+    def _live(self) -> list[np.ndarray]:
+        return [np.unique(self.shares(axis).sum(0).argmax(1)) for axis in (0, 1)]
 
 
 @dataclass(frozen=True)
@@ -137,6 +181,3 @@ def same_cluster(
         wide = wide[:, wide.any(0)].astype(float)
         total += wide @ wide.T
     return np.minimum(total / len(shares), 1)
-
-
-STRUCTURES: dict[str, type[Grid]] = {"grid": Grid, "overlap": Overlap}

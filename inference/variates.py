@@ -12,6 +12,8 @@ from numpyro import handlers
 
 from coclust_ppl.models.families.base import Family, Params, Stats
 
+FEW, GROUP = 1024, 32
+
 
 def open_uniform(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Uniform draws that are never 0 or 1, so that their logs and normal scores are finite."""
@@ -25,23 +27,33 @@ def normal_score(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
 
 def log_gamma_variates(key: Array, shape: Float[Array, " size"]) -> Float[Array, " size"]:
     """Logs of Gamma(shape, 1) draws, by Marsaglia and Tsang (2000); tiny shapes are safe."""
-    d = shape + 2 / 3
-    Carry = tuple[Int[Array, ""], Float[Array, " size"], Bool[Array, " size"]]
+    size = len(shape)
 
-    def propose(carry: Carry) -> Carry:
-        attempt, found, done = carry
-        u = open_uniform(jax.random.fold_in(key, attempt), (3, len(shape)))
+    def propose(attempt: Any, shape: Array) -> Array:
+        """NaN where the proposal is rejected."""
+        u, d = open_uniform(jax.random.fold_in(key, attempt), (3, len(shape))), shape + 2 / 3
         x = normal_score(u[0])
         root = 1 + x / jnp.sqrt(9 * d)
         log_v = 3 * jnp.log(jnp.abs(root))
         accept = (root > 0) & (jnp.log(u[1]) < x * x / 2 + d * (1 - root**3 + log_v))
         # A Gamma(shape + 1) draw times U ** (1 / shape) is Gamma(shape).
-        value = jnp.log(d) + log_v + jnp.log(u[2]) / shape
-        return attempt + 1, jnp.where(done, found, value), done | accept
+        return jnp.where(accept, jnp.log(d) + log_v + jnp.log(u[2]) / shape, jnp.nan)
 
-    # A NaN shape never accepts. It is passed on, for the driver to report.
-    first = jnp.zeros((), jnp.int32), shape, jnp.isnan(shape)
-    return jax.lax.while_loop(lambda carry: ~carry[2].all(), propose, first)[1]
+    def pending(found: Array) -> Array:
+        # A NaN shape never accepts. It is passed on, for the driver to report.
+        return jnp.isnan(found) & (shape > 0)
+
+    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempt, found = carry
+        if size <= FEW:
+            return attempt + 1, jnp.where(pending(found), propose(attempt, shape), found)
+        # Few are rejected, so a long array retries just one in each group.
+        groups = jnp.pad(pending(found), (0, -size % GROUP)).reshape(-1, GROUP)
+        at = jnp.where(groups.any(1), groups.argmax(1) + GROUP * jnp.arange(len(groups)), size)
+        return attempt + 1, found.at[at].set(propose(attempt, shape[at]), mode="drop")
+
+    first = jnp.full_like(shape, jnp.nan) if size <= FEW else propose(0, shape)
+    return jax.lax.while_loop(lambda c: pending(c[1]).any(), retry, (jnp.int32(1), first))[1]
 
 
 def draw_parameters(key: Array, family: Family, stats: Stats) -> Params:
@@ -74,3 +86,15 @@ def categorical(
     n_options = logits.shape[1]
     cumulative = jnp.exp(logits - logits.max(1, keepdims=True)) @ np.tri(n_options).T
     return (cumulative[:, :-1] < uniform[:, None] * cumulative[:, -1:]).sum(1, dtype=jnp.int32)
+
+
+def categorical_in_numpy(
+    rng: np.random.Generator, probabilities: Float[np.ndarray, "size options"]
+) -> Int[np.ndarray, " size"]:
+    """The same, from probabilities and outside compiled code."""
+    return (probabilities.cumsum(1)[:, :-1] < rng.random((len(probabilities), 1))).sum(1)
+
+
+def choose(allowed: Bool[Array, " options"], uniform: Float[Array, " options"]) -> Int[Array, ""]:
+    """One of the allowed options, all being equally likely."""
+    return jnp.where(allowed, uniform, -1).argmax().astype(jnp.int32)

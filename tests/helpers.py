@@ -1,5 +1,6 @@
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ from scipy.optimize import linear_sum_assignment
 import coclust_ppl as cc
 from coclust_ppl._dataset import Dataset
 from coclust_ppl._parts import as_parts
+from coclust_ppl.inference import driver
 from coclust_ppl.inference.effects import estimate_margins
 from coclust_ppl.inference.problem import build_problem
 
@@ -77,6 +79,22 @@ def quiet_fit(model, data, *args, **kwargs):
         warnings.simplefilter("ignore", cc.ConvergenceWarning)
         warnings.simplefilter("ignore", cc.CollapseWarning)
         return model.fit(data, *args, progress=False, **kwargs)
+
+
+def chains_from(sampler, state, data, steps, chains=16):
+    """Draws by chain and step, after a tenth as many steps again."""
+    kept, runs = list(range(steps // 10 + 1, steps // 10 + steps + 1)), []
+    for chain in range(chains):
+        key, temperatures = jax.random.key(chain), np.ones(kept[-1])
+        runs.append(driver._advance(sampler, key, state, data, 0, temperatures, kept)[2])
+    return {name: np.array([[draw[name] for draw in run] for run in runs]) for name in runs[0][0]}
+
+
+def errors(by_chain_and_draw, exact, exact_error=0.0):
+    """How far the mean is from the exact one, in standard errors from the chains' spread."""
+    means = np.mean(by_chain_and_draw, 1)
+    error = np.hypot(means.std(0, ddof=1) / np.sqrt(len(means)), exact_error)
+    return np.abs(means.mean(0) - exact) / (error + 1e-3)
 
 
 def matching(true_labels, found_labels):

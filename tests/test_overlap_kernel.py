@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.stats
 from geweke import prior_draws, z_scores
-from helpers import FAMILIES, quick, site_log_probs, small_matrix
+from helpers import FAMILIES, chains_from, errors, quick, site_log_probs, small_matrix
 from numpyro.infer.util import log_density
 from scipy.special import logit, softmax
 
@@ -15,7 +15,6 @@ import coclust_ppl as cc
 from coclust_ppl.inference import driver
 from coclust_ppl.inference.overlap import m_step, segments
 from coclust_ppl.inference.overlap.sweep import Field, State, Sweep
-from coclust_ppl.inference.plan import Plan
 from coclust_ppl.models.families.conway import ConwayMaxwellPoisson
 from coclust_ppl.models.overlapping import rate_priors
 
@@ -87,16 +86,8 @@ def marginal_errors(name, sweep):
 
     exact = np.tensordot(softmax(jax.jit(jax.vmap(joint))(bits)), bits, 1)
     assert np.abs(exact - [[[0.4, 0.6]], [[0.7, 0.5]]]).max() > 0.1, "the data must matter"
-    state, data = case.place(sites)
-
-    @dataclasses.dataclass(frozen=True)
-    class Begun(type(sweep)):
-        def init(self, key, data):
-            return state
-
-    draws = driver.run(Begun(), data, Plan(512, window=32, keep=512, warmup=32), 0, 16).draws
-    by_chain = np.stack([draws["row_bits"], draws["col_bits"]], 2).mean(1)
-    return (by_chain.mean(0) - exact) / (by_chain.std(0, ddof=1) / 4 + 1e-3)
+    draws = chains_from(sweep, *case.place(sites), steps=512)
+    return errors(np.stack([draws["row_bits"], draws["col_bits"]], 2), exact)
 
 
 @pytest.mark.parametrize("name", quick(NAMES, "categorical"))

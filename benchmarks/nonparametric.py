@@ -1,0 +1,126 @@
+"""DPCC, MPCC and their ensembles: the paper's simulation and table, and speed beside myfm."""
+
+import warnings
+
+import jax
+import numpy as np
+import subsets
+from harness import show, timed
+from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import OneHotEncoder
+
+import coclust_ppl as cc
+from coclust_ppl._parts import as_parts
+from coclust_ppl.inference import driver
+
+# The tables report R-hat and counts themselves.
+warnings.simplefilter("ignore", UserWarning)
+
+
+def simulation():
+    rows = []
+    for seed, n_blocks in enumerate((6, 8, 10, 12, 14)):
+        data, row = cc.datasets.planted_mondrian(n_blocks, seed=seed), {"true blocks": n_blocks}
+        for kind in (cc.MPCC, cc.MPCCE):
+            fit = kind("categorical").fit(data, seed=seed, progress=False)
+            row[f"{kind.__name__} perplexity"] = fit.score(data)["perplexity"]
+            row[f"{kind.__name__} blocks"] = len(fit.blocks)
+        rows.append(row)
+    show("Noise-free Mondrian, 250 x 250, training perplexity", rows)
+
+
+def scrambled():
+    def cells(labels):
+        return np.add.outer(1000 * np.asarray(labels[0]), np.asarray(labels[1])).ravel()
+
+    scores = []
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        truth = [rng.integers(4, size=120), rng.integers(5, size=80)]
+        bases = [
+            [
+                np.where(rng.random(len(z)) < 0.25, rng.integers(z.max() + 1, size=len(z)), z)
+                for z in truth
+            ]
+            for _ in range(5)
+        ]
+        found = {"best base": max(adjusted_rand_score(cells(truth), cells(b)) for b in bases)}
+        noise = rng.normal(size=(120, 80))
+        for kind in (cc.DPCCE, cc.MPCCE):
+            rows, cols = (
+                kind().fit(noise, bases=bases, seed=seed, steps=128, progress=False).biclusters
+            )
+            blocks = (rows.T * np.arange(len(rows))) @ cols
+            found[kind.__name__] = adjusted_rand_score(cells(truth), blocks.ravel())
+        scores.append(found)
+    means = {name: float(np.mean([found[name] for found in scores])) for name in scores[0]}
+    show("Adjusted Rand index of the cells' blocks, mean of five seeds", [means])
+
+
+def described(method, fit, train, test, seconds=""):
+    row = {"method": method, "train": fit.score(train)["perplexity"]}
+    row |= {"test": fit.score(test)["perplexity"], "seconds": seconds}
+    if isinstance(fit, cc.Fit):
+        row["PSRF"] = float(fit.diagnose().table.loc["log_joint", "psrf"])
+        row["size"] = fit._posterior.clustering.describe()
+    return row
+
+
+def defaults():
+    (train, test), rows = subsets.u1(), []
+    for kind in (cc.DPCC, cc.MPCC, cc.DPCCE, cc.MPCCE):
+        fit, seconds = timed(kind().fit, train, progress=False)
+        rows.append(described(kind.__name__, fit, train, test, seconds))
+    show("MovieLens u1, default settings, perplexity", rows)
+
+
+def seven_methods(name, data, ldcc):
+    """One 75/25 split. A single run is the mean of the five runs that the ensemble is given."""
+    (train, test), short = data.split(0.25), {"steps": 128, "progress": False}
+    rows = [described("LDCC", ldcc.fit(train, "gibbs", warmup=256, **short), train, test)]
+    for base, ensemble in ((cc.DPCC, cc.DPCCE), (cc.MPCC, cc.MPCCE)):
+        runs = [base("categorical").fit(train, seed=i, chains=1, **short) for i in range(5)]
+        each = [[run.score(part)["perplexity"] for part in (train, test)] for run in runs]
+        traces = np.stack([run.trace[0] for run in runs])[..., None]
+        row = dict(zip(("train", "test"), np.mean(each, 0), strict=True))
+        psrf = cc._arviz.statistic("rhat", traces, "identity")[0]
+        rows.append({"method": base.__name__} | row | {"PSRF": psrf})
+        rows.append(described(f"average of {base.__name__}", cc.average(runs), train, test))
+        fit = ensemble("categorical").fit(train, bases=runs, **short)
+        rows.append(described(ensemble.__name__, fit, train, test))
+    show(f"{name}, perplexity", rows)
+
+
+def table():
+    seven_methods("MovieLens", subsets.movielens(), cc.BCC(20, 19))
+    seven_methods("Jester-1000 in 20 bins", subsets.jester_binned(), cc.BCC(20, 5, "categorical"))
+
+
+def speed():
+    """One chain's steps after its start, and myfm's sweeps, in turns."""
+    from myfm import MyFMRegressor
+
+    train, key = subsets.u1()[0], jax.random.key(0)
+    entries = train.to_frame()
+    x, y = OneHotEncoder().fit_transform(entries[["row", "col"]]), entries["value"].to_numpy()
+    runs = {"myfm, rank 10": lambda: MyFMRegressor(10).fit(x, y, n_iter=64, n_kept_samples=1)}
+    with jax.enable_x64(True):
+        for model in (cc.DPCC(), cc.MPCC(), cc.DPCCE(), cc.MPCCE()):
+            if isinstance(model, cc.DPCCE | cc.MPCCE):
+                kernel, data = model._consensus(model._alone(train, None)[1])
+            else:
+                kernel, data = model._sampler(model._dataset(as_parts(train, None)))
+            state = driver.advance(kernel, key, kernel.init(key, data), data, 0, np.ones(64))[0]
+            args = kernel, key, state, data, 64, np.ones(64)
+            runs[type(model).__name__] = lambda args=args: driver.advance(*args)
+        times = np.median([[timed(run)[1] for run in runs.values()] for _ in range(5)], 0)
+    rows = [
+        {"method": name, "step, ms": 1000 * seconds / 64, "share of myfm's": seconds / times[0]}
+        for name, seconds in zip(runs, times, strict=True)
+    ]
+    show("MovieLens u1, median of five rounds", rows)
+
+
+def main():
+    for part in (simulation, scrambled, defaults, table, speed):
+        part()

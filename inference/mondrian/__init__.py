@@ -1,0 +1,1 @@
+"""Reversible-jump sampling under the Mondrian process."""
