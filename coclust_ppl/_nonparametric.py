@@ -179,7 +179,9 @@ class DirichletProcess(Nonparametric):
         return Declaration(program, ("row_labels", "col_labels"), dims, "open")
 
     def _kernel(self, source: Labelled) -> tuple[Sampler, Any]:
-        kernel = dp_gibbs.DpGibbs(self._room, self.concentration is None)
+        # A split or merge costs about as much as a sweep, which matters only on large data.
+        period = 1 if sum(source.shape) <= 1000 else 8
+        kernel = dp_gibbs.DpGibbs(self._room, self.concentration is None, period)
         return kernel, dp_gibbs.Data(source, self._alphas)
 
     def _concerns(self, fit: Fit) -> list[Concern]:
@@ -291,7 +293,7 @@ class MPCC(Mondrian):
     """
 
     _: KW_ONLY
-    max_blocks: int = 128
+    max_blocks: int = 160
 
     @property
     def numpyro_model(self) -> Callable[..., None]:

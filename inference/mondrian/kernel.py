@@ -26,6 +26,10 @@ from coclust_ppl.models.mondrian import (
     exposure,
 )
 
+# A grid pays for a cluster in every block that it crosses, and so misses small ones that a Mondrian
+# can afford. Run cold, it keeps them.
+GRID_TEMPERATURE = 0.5
+
 
 class Data(NamedTuple):
     """The observations, the budget (fixed, or its first value), and the grid sampler's data."""
@@ -63,7 +67,9 @@ class ReversibleJump:
     def init(self, key: Array, data: Data) -> State:
         """From a short run of the grid sampler."""
         grid = self.grid.init(key, data.grid)
-        grid, _ = advance(self.grid, key, grid, data.grid, 0, np.ones(self.grid.burn_in))
+        grid, _ = advance(
+            self.grid, key, grid, data.grid, 0, np.full(self.grid.burn_in, GRID_TEMPERATURE)
+        )
         rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         labels = jax.device_get(grid.labels)
         partition, positions, stats = from_grid(rng, data.source, labels, self.grid.room, self.room)
