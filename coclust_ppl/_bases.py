@@ -55,7 +55,7 @@ def weighted(each: list[Base], shape: tuple[int, int], weight: float | None) -> 
         total += entr(joint.sum(1)).sum()
     disagreement = max(unexplained / total, LEAST_DISAGREEMENT) if total else 1.0
     cells = shape[1], shape[0], max(disagreement * math.sqrt(math.prod(shape)), 1)
-    return Bases(bases.each, 1 / np.array(cells), shape)  # type: ignore[arg-type]
+    return Bases(bases.each, 1 / np.array(cells), shape)
 
 
 def _base(base: Any, dataset: Dataset, name: str) -> Base:

@@ -41,7 +41,7 @@ class Ensemble(Nonparametric):
     # Whether a Mondrian base is observed through its blocks.
     _by_blocks: ClassVar[bool]
 
-    def fit(self, data: Any, *args: Any, bases: Any = None, **kwargs: Any) -> Fit:  # type: ignore[override]
+    def fit(self, data: Any, *args: Any, bases: Any = None, **kwargs: Any) -> Fit:
         """Fit the consensus of ``bases``. The other arguments are those of any model's ``fit``.
 
         Parameters

@@ -89,8 +89,7 @@ class Nonparametric(Model):
     def _plan(self, target: Target, request: Request) -> tuple[Plan, dict[str, Any]]:
         options, data = request.settings(Options), target.dataset
         temperature = self._temperature if options.temperature is None else options.temperature
-        if check_positive("temperature", temperature) < 1:
-            raise InputError(f"temperature must be at least 1; got {temperature}.")
+        temperature = check_positive("temperature", temperature)
         warmup = check_count("warmup", options.warmup, least=0)
         per_member = self._room * (16 * data.family.n_statistics + 150 * request.chains)
         require_memory(
@@ -173,7 +172,7 @@ class DirichletProcess(Nonparametric):
 
     @property
     def _declaration(self) -> Declaration:
-        dims = {f"{axis}_weights": (f"{axis}_cluster",) for axis in AXES}
+        dims: dict[str, tuple[str, ...]] = {f"{axis}_weights": (f"{axis}_cluster",) for axis in AXES}
         dims |= {"probabilities": ("row_cluster", "col_cluster", "level")}
         program = Program(models.dpcc, self._settings)
         return Declaration(program, ("row_labels", "col_labels"), dims, "open")

@@ -76,7 +76,7 @@ class BaseLabels(Observations):
 
     def log_likelihood(self, draws: Draws) -> ByDraw:
         def of(view: View, group: np.ndarray, labels: np.ndarray, theta: np.ndarray) -> np.ndarray:
-            return self.bases.weights[view.by] * np.log(theta[group, labels])  # type: ignore[return-value]
+            return self.bases.weights[view.by] * np.log(theta[group, labels])
 
         return np.stack([np.concatenate([of(*part) for part in one]) for one in self._drawn(draws)])
 

@@ -45,7 +45,7 @@ class Labelled(NamedTuple):
         if self._layout.zeros is not None:
             summarise, weights = (row_statistics, col_statistics)[axis], jnp.eye(n)[others]
             return summarise(self._layout, self.family, self.problem.effects, weights).mT
-        side = self._layout[axis]
+        side = self._side(axis)
         sums = self._scatter(axis, side.own * n + _take(others, side.other), self.shape[axis] * n)
         return sums.reshape(self.shape[axis], n, -1)
 
@@ -64,7 +64,7 @@ class Labelled(NamedTuple):
         """Each member's log-likelihood in each cluster of its own axis."""
         if self._layout.zeros is not None:
             return jnp.tensordot(self.member_stats(axis, others, len(natural)), natural)
-        side, n_levels = self._layout[axis], self.family.n_levels
+        side, n_levels = self._side(axis), self.family.n_levels
         if n_levels:
             keyed = side._replace(
                 other=_take(others, side.other) * n_levels + side.values.astype("int32")
@@ -72,7 +72,8 @@ class Labelled(NamedTuple):
             table, weight = natural.reshape(-1, natural.shape[2]), side.observed.astype(float)
             return sparse_product(keyed, weight, table, side.pointers[::n_levels])
         keyed, each = side._replace(other=_take(others, side.other)), self._statistics(axis, side)
-        return sum(map(sparse_product, [keyed] * len(each.T), each.T, natural.swapaxes(0, 1)))
+        products = (sparse_product(keyed, x, natural[:, s]) for s, x in enumerate(each.T))
+        return sum(products, jnp.zeros(()))
 
     def summed(self, labels: list[Labels], shape: tuple[int, int]) -> Float[Array, "K+1 L+1 stats"]:
         table = self.grid_stats(labels, shape)
@@ -98,13 +99,16 @@ class Labelled(NamedTuple):
         assert isinstance(self.problem.shards, Layout)
         return self.problem.shards
 
+    def _side(self, axis: int) -> Side:
+        return self._layout.by_col if axis else self._layout.by_row
+
     def _statistics(self, axis: int, side: Side) -> Float[Array, "padded stats"]:
         effects = self.problem.effects
         effect = self.family.combine(effects[axis][side.own], effects[1 - axis][side.other])
         return jnp.where(side.observed[:, None], self.family.statistics(side.values, effect), 0)
 
     def _scatter(self, axis: int, group: Int[Array, " padded"], size: int) -> Stats:
-        side, n_levels = self._layout[axis], self.family.n_levels
+        side, n_levels = self._side(axis), self.family.n_levels
         if n_levels:
             at, weight = group * n_levels + side.values.astype("int32"), side.observed.astype(float)
             return jax.ops.segment_sum(weight, at, size * n_levels, mode=IN_BOUNDS).reshape(

@@ -4,6 +4,7 @@ Clusters sit in a fixed number of interchangeable places, of which some are empt
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +60,7 @@ def draw_weights(
 
 def sites(labels: list[Labels], log_weights: Sizes, alphas: Array, learnt: bool) -> Params:
     """The NumPyro model's sites."""
-    found = {"labels": labels, "weights": jnp.exp(log_weights)}
+    found: dict[str, Any] = {"labels": labels, "weights": jnp.exp(log_weights)}
     found |= {"concentration": alphas} if learnt else {}
     return {f"{axis}_{name}": x[i] for name, x in found.items() for i, axis in enumerate(AXES)}
 

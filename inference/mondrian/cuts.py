@@ -60,7 +60,7 @@ class Cuts(NamedTuple):
         n = len(partition) - 1 + SIDES
         axis, ends = np.full(n, -1, np.int32), np.zeros((n, 2), np.int32)
         position, time, walls = np.ones(n), np.ones(n), np.zeros((len(partition), 2, 2), np.int32)
-        numbers = {(a, x, 0.0): 2 * a + x for a in (0, 1) for x in (0, 1)}
+        numbers: dict[Any, int] = {(a, x, 0.0): 2 * a + x for a in (0, 1) for x in (0, 1)}
         used = np.flatnonzero(partition[:, 0, 1, 0])
         for k, a, side in ((k, a, side) for k in used for a in (0, 1) for side in (0, 1)):
             number = numbers.setdefault((a, *partition[k, a, side]), len(numbers))
