@@ -277,7 +277,11 @@ def _eager_chunk(
     return state, stack(infos)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+# Chains have a core each. Splitting their small operations among threads only adds waiting, and
+# in a long loop the runtime's record of that waiting grows to gigabytes.
+@jax.jit(
+    static_argnums=(0, 1), compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+)
 def _chunk(
     kernel: Any,
     drawing: bool,

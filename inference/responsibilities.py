@@ -15,8 +15,8 @@ from coclust_ppl.inference.layout import SHORTEST, Layout, Side
 from coclust_ppl.inference.products import Effects, sparse_product
 from coclust_ppl.models.families import Family
 
-# A chunk's entries x K x L array should stay in the processor's cache.
-CHUNK = 128
+# A chunk's entries x K x L array has about this many numbers, to stay in the processor's cache.
+CHUNK_CELLS = 8192
 
 
 class Sums(NamedTuple):
@@ -50,15 +50,18 @@ def _in_chunks(
     col_logits: Float[Array, "cols L"],
     natural: Float[Array, "K L stats"],
 ) -> Sums:
+    n_blocks = natural.shape[0] * natural.shape[1]
+    chunk = min(max(1 << (CHUNK_CELLS // n_blocks).bit_length(), 32), SHORTEST)
+
     def add_chunk(index: Array, sums: Sums) -> Sums:
         rows, cols, values, observed = (
-            jax.lax.dynamic_slice_in_dim(array, index * CHUNK, CHUNK) for array in side[:4]
+            jax.lax.dynamic_slice_in_dim(array, index * chunk, chunk) for array in side[:4]
         )
         stats = family.statistics(values, family.combine(effects.row[rows], effects.col[cols]))
         stats = jnp.where(observed[:, None], stats, 0)
         # Entries run along the last axis, where the compiler vectorises.
         logits = row_logits[rows].T[:, None] + col_logits[cols].T
-        logits += sum(natural[..., s, None] * column for s, column in enumerate(stats.T))
+        logits += (natural.reshape(n_blocks, -1) @ stats.T).reshape(logits.shape)
         peak = logits.max((0, 1))
         joint = jnp.exp(logits - peak)
         by_row, by_col = joint.sum(1), joint.sum(0)
@@ -72,7 +75,7 @@ def _in_chunks(
         )
 
     empty = Sums._make([*map(jnp.zeros_like, (row_logits, col_logits, natural)), jnp.zeros(())])
-    return jax.lax.fori_loop(0, -(-side.pointers[-1] // CHUNK), add_chunk, empty)
+    return jax.lax.fori_loop(0, -(-side.pointers[-1] // chunk), add_chunk, empty)
 
 
 def _from_tables(
