@@ -107,9 +107,11 @@ def speed():
     with jax.enable_x64(True):
         for model in (cc.DPCC(), cc.MPCC(), cc.DPCCE(), cc.MPCCE()):
             if isinstance(model, cc.DPCCE | cc.MPCCE):
-                kernel, data = model._consensus(model._alone(train, None)[1])
+                sized, _, bases = model._alone(train, None)
+                kernel, data = sized._consensus(bases)
             else:
-                kernel, data = model._sampler(model._dataset(as_parts(train, None)))
+                dataset = model._dataset(as_parts(train, None))
+                kernel, data = model._sized(dataset)._sampler(dataset)
             state = driver.advance(kernel, key, kernel.init(key, data), data, 0, np.ones(64))[0]
             args = kernel, key, state, data, 64, np.ones(64)
             runs[type(model).__name__] = lambda args=args: driver.advance(*args)

@@ -3,6 +3,7 @@
 from importlib.metadata import version as _version
 
 from coclust_ppl import datasets, families, metrics, models
+from coclust_ppl._additive import AdditiveCC
 from coclust_ppl._average import Average, average
 from coclust_ppl._comparison import Comparison, compare
 from coclust_ppl._custom import CustomModel
@@ -35,6 +36,7 @@ __all__ = [
     "MPCC",
     "MPCCE",
     "RBC",
+    "AdditiveCC",
     "Average",
     "CapacityWarning",
     "ClusterError",

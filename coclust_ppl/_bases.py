@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Int
@@ -21,6 +22,7 @@ from coclust_ppl.models.errors import InputError
 MOST_LABELS = 1000
 # However well Mondrian bases agree, they are taken to disagree by at least this share.
 LEAST_DISAGREEMENT = 0.1
+USUAL_LABELS = 30
 
 
 def from_user(bases: Any, dataset: Dataset) -> list[Base]:
@@ -42,6 +44,7 @@ def weighted(each: list[Base], shape: tuple[int, int], weight: float | None) -> 
     """By default, so that a base's label for a row or a column counts about once.
 
     A Mondrian base's labels count for more as the bases agree, since errors are what repeat.
+    They also count for more if they are many, since the prior's count grows with their number.
     """
     bases = Bases(tuple(each), np.full(3, weight or 1.0), shape)  # type: ignore[arg-type]
     if weight is not None:
@@ -54,8 +57,14 @@ def weighted(each: list[Base], shape: tuple[int, int], weight: float | None) -> 
         unexplained += entr(joint).sum() - entr(joint.sum(0)).sum()
         total += entr(joint.sum(1)).sum()
     disagreement = max(unexplained / total, LEAST_DISAGREEMENT) if total else 1.0
-    cells = shape[1], shape[0], max(disagreement * math.sqrt(math.prod(shape)), 1)
+    fineness = max([1, *(view.n_labels / USUAL_LABELS for view in views)])
+    cells = shape[1], shape[0], max(disagreement * math.sqrt(math.prod(shape)) / fineness, 1)
     return Bases(bases.each, 1 / np.array(cells), shape)
+
+
+def are_equal(one: Bases, other: Bases) -> bool:
+    leaves, structures = zip(*map(jax.tree.flatten, (one, other)), strict=True)
+    return structures[0] == structures[1] and all(map(np.array_equal, *leaves))
 
 
 def _base(base: Any, dataset: Dataset, name: str) -> Base:

@@ -23,9 +23,11 @@ MODELS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "mpcc": (cc.MPCC, ("budget",)),
     "dpcce": (cc.DPCCE, ("concentration",)),
     "mpcce": (cc.MPCCE, ("budget",)),
+    "additive": (cc.AdditiveCC, ("layers",)),
 }
 PAIR_OPTIONS = ("row", "col", "header", "index", "ignore", "sep", "encoding")
-READ_OPTIONS = (*PAIR_OPTIONS, "layout", "value", "missing", "duplicates", "decimal")
+VALUE_OPTIONS = ("layout", "value", "missing", "duplicates", "decimal", "absent", "pairs")
+READ_OPTIONS = (*PAIR_OPTIONS, *VALUE_OPTIONS, "member", "sheet", "variable")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -67,7 +69,8 @@ def _compare(args: argparse.Namespace) -> None:
 
 def _fit(args: argparse.Namespace) -> None:
     model, data, test = _inputs(args)
-    fit = model.fit(data, args.method, args.seed, args.chains, args.steps, not args.quiet)
+    run = args.method, args.seed, args.chains, args.steps, not args.quiet
+    fit = model.fit(data, *run, checkpoint=args.checkpoint)
     write_folder(fit, args.out)
     print(fit)
     if test is not None:
@@ -91,15 +94,15 @@ def _model(args: argparse.Namespace) -> Model:
             raise cc.InputError("--degree-corrected and --shift go with --family poisson.")
         family = cc.families.Poisson(shift=args.shift, degree_corrected=args.degree_corrected)
     kind, flags = MODELS[args.model]
-    for flag in ("clusters", "blocks", "concentration", "budget"):
+    for flag in ("clusters", "blocks", "layers", "concentration", "budget"):
         if getattr(args, flag) is not None and flag not in flags:
             raise cc.InputError(f"--{flag} does not go with --model {args.model}.")
     if "clusters" in flags and args.clusters is None:
         raise cc.InputError(f"--model {args.model} needs --clusters ROWS COLS.")
     if kind is cc.RBC and family not in ("auto", "gaussian"):
         raise cc.InputError("--model rbc is Gaussian. Use --model bcc for other families.")
-    sizes = args.clusters or [args.blocks] * ("blocks" in flags)
-    settings = {flag: getattr(args, flag) for flag in flags if flag not in ("clusters", "blocks")}
+    sizes = args.clusters or [getattr(args, flag) for flag in ("blocks", "layers") if flag in flags]
+    settings = {flag: getattr(args, flag) for flag in ("concentration", "budget") if flag in flags}
     return kind(*sizes, **settings, **({} if kind is cc.RBC else {"family": family}))
 
 
@@ -130,14 +133,20 @@ def _add_reading(parser: argparse.ArgumentParser, values: bool) -> None:
         add("--missing", action="append", metavar="CODE", help="a code for missing, such as 99")
         add("--duplicates", choices=DUPLICATES, default="error", help="for repeated pairs")
         add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark")
+        add("--absent", choices=["zero", "missing"], help="what a cell that is left out means")
+        add("--pairs", type=_column, nargs=2, metavar="COLUMN", help="for a list without values")
+        add("--member", help="the file within a zip archive")
+        add("--sheet", help="the sheet of a workbook")
+        add("--variable", help="the array of a MATLAB or npz file")
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("file", type=Path, help="a long or wide delimited file")
+    add("file", type=Path, help="a table, long or wide, or an array")
     add("--model", choices=list(MODELS), default="bcc")
     add("--clusters", type=int, nargs=2, metavar=("ROWS", "COLS"), help="for bcc and rbc")
     add("--blocks", type=int, help="for bosc; by default learnt")
+    add("--layers", type=int, help="for additive; by default set by the data's size")
     add("--family", choices=["auto", *_choice.NAMED], default="auto")
     add("--degree-corrected", action="store_true", help="Poisson with row and column factors")
     add("--shift", type=int, default=0, help="Poisson whose smallest value is this")
@@ -164,6 +173,7 @@ def _parser() -> argparse.ArgumentParser:
     add = fit.add_argument
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the results")
     add("--method", help="the inference method")
+    add("--checkpoint", type=Path, metavar="FILE", help="keep the work here, and go on from it")
     _add_fitting(fit)
 
     compare = commands.add_parser(

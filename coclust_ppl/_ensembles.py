@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -57,14 +57,14 @@ class Ensemble(Nonparametric):
 
     def numpyro_kwargs(self, data: Any, bases: Any = None) -> dict[str, Any]:
         """The arguments with which ``numpyro_model`` is this model, conditioned on ``bases``."""
-        observed = jax.tree.map(jax.numpy.asarray, self._alone(data, bases)[1])
-        return self._program.kwargs(observed, None)
+        model, _, observed = self._alone(data, bases)
+        return model._program.kwargs(jax.tree.map(jax.numpy.asarray, observed), None)
 
     @in_double
     def numpyro_kernel(self, data: Any, bases: Any = None) -> MCMCKernel:
         """The hand-derived sampler of the consensus, as a kernel for ``numpyro.infer.MCMC``."""
-        target, observed = self._alone(data, bases)
-        kernel, inner = self._consensus(observed)
+        model, target, observed = self._alone(data, bases)
+        kernel, inner = model._consensus(observed)
         data = inner, self._source(target)
         return NumPyroKernel(Predicting(kernel), data, tuple(target.sites.dims))
 
@@ -91,7 +91,7 @@ class Ensemble(Nonparametric):
     @in_double
     def _run(self, dataset: Dataset, request: Request) -> Outcome:
         options = dict(request.options)
-        given, request = options.pop("bases"), replace(request, options=options)
+        given, request = options.pop("bases", None), replace(request, options=options)
         target = Target(self._declaration, dataset)
         if request.method == "mcmc":
             request.settings(_generic.McmcOptions)
@@ -109,25 +109,38 @@ class Ensemble(Nonparametric):
         )
 
     def _bases(self, given: Any, dataset: Dataset, request: Request) -> Bases:
-        if given is None:
-            model = self._base_model()
-            runs = replace(
-                request, method=model.methods[0], chains=N_BASES, steps=BASE_STEPS, options={}
-            )
-            draws: Any = model._hand_derived(dataset, runs)[0]
-            # Last draws keep a member's doubt as disagreement, which likeliest labels would hide.
-            last = np.arange(len(draws)).reshape(N_BASES, -1)[:, -1:]
-            each = [_bases.from_clustering(draws.structure(at).clustering()) for at in last]
-        else:
-            each = _bases.from_user(given, dataset)
-        return _bases.weighted(each, dataset.shape, getattr(self, "cell_weight", 1.0))
+        if given is None and request.earlier:
+            return request.earlier.used["bases"]
+        each = self._runs(dataset, request) if given is None else _bases.from_user(given, dataset)
+        bases = _bases.weighted(each, dataset.shape, getattr(self, "cell_weight", 1.0))
+        if request.earlier and not _bases.are_equal(bases, request.earlier.used["bases"]):
+            raise InputError("The checkpoint holds a run with other bases. Give another path.")
+        return bases
 
-    def _alone(self, data: Any, bases: Any) -> tuple[Target, Bases]:
-        """The target and the bases, outside a fit."""
-        dataset = self._dataset(parts := as_parts(data, None))
+    def _runs(self, dataset: Dataset, request: Request) -> list[Base]:
+        model = self._base_model()._sized(dataset)
+        call = model.methods[0], request.seed, N_BASES, BASE_STEPS, request.progress
+        draws: Any
+        draws, history, _ = model._hand_derived(
+            dataset, Request(*call, request.parts, {}, request.clock)
+        )
+        if history.interrupted:
+            raise KeyboardInterrupt
+        chains = np.arange(len(draws)).reshape(N_BASES, -1)
+        if self._by_blocks:
+            # One draw has dozens of thin strips by chance, which a chain's likeliest labels do not.
+            found = [replace(draws, shown=at).aligned(at[-1]).clustering for at in chains]
+        else:
+            # Last draws keep a member's doubt as disagreement, which likeliest labels would hide.
+            found = [draws.structure(at[-1:]).clustering() for at in chains]
+        return [_bases.from_clustering(each) for each in found]
+
+    def _alone(self, data: Any, bases: Any) -> tuple[Self, Target, Bases]:
+        """The sized model, its target and the bases, outside a fit."""
+        model = self._sized(dataset := self._dataset(parts := as_parts(data, None)))
         request = Request("", 0, N_BASES, None, False, parts, {})
         with request.clock.running():
-            return Target(self._declaration, dataset), self._bases(bases, dataset, request)
+            return model, Target(model._declaration, dataset), model._bases(bases, dataset, request)
 
     def _observations(self, fit: Fit, dataset: Dataset) -> Observations:
         return BaseLabels(dataset, fit._history.options["bases"], self._by_blocks)
@@ -163,17 +176,18 @@ class MPCCE(Ensemble, Mondrian):
     Parameters
     ----------
     family, budget, max_blocks
-        As for :class:`MPCC`. ``family`` serves predictions and the default bases.
+        As for :class:`MPCC`. ``family`` serves predictions and the default bases, and the room
+        is by default at most 64.
     cell_weight : float, optional
         How much one cell's base label counts. The paper's is 1, under which the consensus copies
         every base's errors. By default a whole row's or column's labels count about once.
     """
 
     _: KW_ONLY
-    max_blocks: int = 64
     cell_weight: float | None = None
 
     _by_blocks: ClassVar[bool] = True
+    _most_blocks: ClassVar[int] = 64
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -185,7 +199,8 @@ class MPCCE(Ensemble, Mondrian):
         return models.mpcce
 
     def _base_model(self) -> Nonparametric:
-        return MPCC(self.family, self.budget, max_blocks=max(self.max_blocks, MPCC.max_blocks))
+        room = self.max_blocks if self._room > self._most_blocks else None
+        return MPCC(self.family, self.budget, max_blocks=room)
 
     def _consensus(self, bases: Bases) -> tuple[Sampler, Any]:
         return self._jumps(Votes.of(bases), *DPCCE()._consensus(bases))

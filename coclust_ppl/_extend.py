@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from coclust_ppl._limits import require_memory
 from coclust_ppl._matrix import Matrix, from_keys
 from coclust_ppl._parts import Parts
 from coclust_ppl._warnings import warn
-from coclust_ppl.inference.alignment import Values
+from coclust_ppl.inference.alignment import AXES, Values
 from coclust_ppl.inference.draws import Draws
 from coclust_ppl.inference.posterior import Positions
 from coclust_ppl.models.errors import InputError
@@ -86,25 +86,31 @@ def extension_of(old: Dataset, parts: Parts) -> Extension:
     return Extension(new, merged, (row_at, col_at), (~row_fitted, ~col_fitted))
 
 
-def extend_draws(
-    draws: Any, extension: Extension, place: Callable[[Array, Values], Sequence[Any]]
-) -> Draws:
+def extend_draws(draws: Any, extension: Extension, place: Callable[[Array, Values], Any]) -> Draws:
     """The draws with the new members in them.
 
-    ``place(key, draw)`` takes a draw whose members are the new entries' own, and gives the rows'
-    and the columns' membership sites. Only the free members' are used.
+    ``place(key, draw)`` takes a draw whose members are the new entries' own, and gives the sites
+    that belong to members, by name; or just the rows' and the columns' membership sites. Only the
+    free members' are used.
     """
-    shape, old = extension.merged.shape, draws.structure().shape
-    values, names = dict(draws.values), draws.sites.memberships
-    for axis, name in enumerate(names):
+    shape, old, values = extension.merged.shape, draws.structure().shape, dict(draws.values)
+    axes = {
+        name: AXES.index(dims[0])
+        for name, dims in draws.sites.dims.items()
+        if dims and dims[0] in AXES and name in values
+    }
+    for name, axis in axes.items():
         padding = [(0, 0)] * values[name].ndim
         padding[1] = 0, shape[axis] - old[axis]
         values[name] = np.pad(values[name], padding)
     for i in range(len(draws)):
         draw = {name: x[i] for name, x in values.items()}
-        draw |= {name: draw[name][at] for name, at in zip(names, extension.at, strict=True)}
+        draw |= {name: draw[name][extension.at[axis]] for name, axis in axes.items()}
         placed = place(jax.random.key(i), draw)
-        for name, new, at, free in zip(names, placed, extension.at, extension.free, strict=True):
+        if not isinstance(placed, dict):
+            placed = dict(zip(draws.sites.memberships, placed, strict=True))
+        for name, new in placed.items():
+            at, free = extension.at[axes[name]], extension.free[axes[name]]
             values[name][i, at[free]] = np.asarray(new)[free]
     margins = draws.margins.grown(
         (shape[0] - old[0], shape[1] - old[1]), draws.family.neutral_effect

@@ -1,14 +1,14 @@
 """The result of fitting a model, in the user's own names."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from coclust_ppl import _arviz, _choice, _tables, metrics
+from coclust_ppl import _arviz, _choice, _layers, _tables, metrics
 from coclust_ppl._dataset import Dataset
 from coclust_ppl._diagnosis import Diagnosis, of_chains, of_restarts
 from coclust_ppl._extend import extension_of
@@ -17,6 +17,7 @@ from coclust_ppl._limits import require_memory
 from coclust_ppl._lookup import find, find_cells, find_entries, is_one, pair_up
 from coclust_ppl._matrix import Matrix
 from coclust_ppl._parts import as_parts
+from coclust_ppl._request import Request
 from coclust_ppl._samples import Samples
 from coclust_ppl._target import Target
 from coclust_ppl._warnings import ConvergenceWarning
@@ -214,6 +215,21 @@ class Fit:
         means = self._posterior.mean(np.full(len(cols), at), cols)
         return pd.Series(means, self._data.col_names[cols], name="prediction").nlargest(n)
 
+    def layer(self, number: int) -> "Fit":
+        """For AdditiveCC, the same fit showing another layer's labels, blocks and plots.
+
+        Layers are numbered from the strongest, 0, which is the one that a fit shows at first.
+        """
+        return _layers.showing(self, number)
+
+    def explain(self, row: Any, col: Any) -> pd.DataFrame:
+        """For AdditiveCC, the terms behind one prediction: a line for each bias and layer.
+
+        ``effect`` is what a term adds to the predictive mean after those above it, and ``sd`` its
+        spread over the draws. ``prediction`` is the total so far. A layer's line has its clusters.
+        """
+        return _layers.explain(self, row, col)
+
     def extend(self, entries: Any, client: Any = None) -> "Fit":
         """A new Fit that also knows the new rows, new columns or both in ``entries``.
 
@@ -223,7 +239,32 @@ class Fit:
         parts = as_parts(entries, client)
         extension = extension_of(self._data, parts)
         posterior = self.model._extend(self, parts, extension)
-        return Fit(self.model, extension.merged, posterior, self._history, self._samples)
+        history = replace(self._history, bookmark=None)
+        return Fit(self.model, extension.merged, posterior, history, self._samples)
+
+    def resume(
+        self,
+        steps: int | None = None,
+        *,
+        progress: bool = True,
+        client: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> "Fit":
+        """A new Fit, ``steps`` steps further on: exactly that of one run with the larger total.
+
+        By default an interrupted run finishes as it was asked to, and any other goes on until it
+        stops by itself. An unfinished warm-up comes first. The other arguments are as for ``fit``.
+        """
+        history = self._history
+        if (mark := history.bookmark) is None:
+            raise InputError("An extended fit cannot be resumed. Resume the original, then extend.")
+        total = mark.steps if history.interrupted else None
+        if steps is not None:
+            total = int(history.lengths.max()) + check_count("steps", steps)
+        parts = as_parts(self._data.held("resume"), client)
+        request = replace(Request.after(mark, parts), steps=total, progress=bool(progress))
+        request = replace(request, further=not history.interrupted)
+        return self.model._answer(self._data, request, checkpoint, history)
 
     def log_prob(self, entries: Any) -> Float[np.ndarray, " entries"]:
         """The log predictive probability (or density) of each entry, in ``to_frame()`` order.

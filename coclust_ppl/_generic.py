@@ -37,7 +37,7 @@ class Unsuitable(InputError):
 
 @dataclass(frozen=True)
 class McmcOptions:
-    warmup: Any = None
+    warmup: int = 300
     target_accept: float = 0.9
     max_hours: float = 0.5
 
@@ -66,8 +66,7 @@ def sampler(
     options, cost = request.settings(McmcOptions), cost_of(sites)
     if check_positive("target_accept", options.target_accept) >= 1:
         raise InputError(f"target_accept must be below 1; got {options.target_accept}.")
-    warmup = min(request.steps or 500, 500) if options.warmup is None else options.warmup
-    warmup, per_step = check_count("warmup", warmup, least=0), LEAPFROGS + cost.n_labels
+    warmup, per_step = check_count("warmup", options.warmup, least=0), LEAPFROGS + cost.n_labels
     gradients = per_step * (warmup + (request.steps or FIRST_JUDGEMENT))
     _require_affordable(cost, data.n_observed, request, gradients, options.max_hours)
 

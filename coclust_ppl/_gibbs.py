@@ -60,7 +60,7 @@ def gibbs(
     """Run the chains. Predictions average the exact predictive given each draw's choices."""
     options = request.settings(Options)
     most = doubling(MOST_WORK / (dataset.n_observed * sum(grid.n_clusters)), 32_768)
-    warmup = min(request.steps or most, 500) if options.warmup is None else options.warmup
+    warmup = min(most, 500) if options.warmup is None else options.warmup
     plan = Plan(most, warmup=check_count("warmup", warmup, least=0))
     grid.require_memory(dataset, dataset.n_observed, kept=3 * 128 * request.chains)
     kernel, problem, margins = prepare(dataset, grid, options, warmup)

@@ -6,6 +6,28 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from coclust_ppl.inference.driver import Chain
+
+
+@dataclass(frozen=True, eq=False)
+class Bookmark:
+    """A call of ``fit``, and where its chains have got to.
+
+    ``given`` has the options as they were passed, and ``used`` has them with defaults filled in.
+    """
+
+    method: str
+    seed: int
+    steps: int | None
+    given: dict[str, Any]
+    used: dict[str, Any]
+    chains: list[Chain]
+
+    @property
+    def done(self) -> int:
+        """The steps taken, with those of the warm-up."""
+        return max(len(chain.trace) for chain in self.chains)
+
 
 @dataclass(frozen=True, eq=False)
 class History:
@@ -25,6 +47,7 @@ class History:
     sampler: bool
     seconds: float = 0.0
     compile_seconds: float = 0.0
+    bookmark: Bookmark | None = None
 
     @property
     def final(self) -> Float[np.ndarray, " chains"]:
@@ -52,12 +75,16 @@ class History:
     def concern(self) -> str | None:
         """Why the run should not be trusted yet, if there is a reason."""
         if self.interrupted:
-            return f"The fit was interrupted; it holds the first {len(self.objective)} steps."
+            part = ", all within the warm-up" * (not self.lengths.any())
+            return (
+                f"The fit was interrupted; it holds the first {len(self.objective)} steps{part}. "
+                "fit.resume() goes on."
+            )
         if self.converged.all():
             return None
         if self.sampler:
             return f"The chains had not converged in {self.lengths[0]} steps. See fit.diagnose()."
         return (
             f"{(~self.converged).sum()} of {len(self.converged)} restarts had not converged after "
-            f"{self.lengths.max()} steps. Look at fit.trace, and pass a larger steps=."
+            f"{self.lengths.max()} steps. Look at fit.trace, and go on with fit.resume(steps)."
         )

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
-from coclust_ppl import _names
+from coclust_ppl import _containers, _names
 from coclust_ppl._matrix import Matrix, listed_entries
 from coclust_ppl.models.errors import InputError
 
@@ -16,12 +17,15 @@ def as_matrix(data: Any) -> Matrix:
         return data
     if isinstance(data, str) or hasattr(data, "__fspath__"):
         raise InputError(f"{str(data)!r} is a path, not a matrix. Open it with coclust_ppl.read.")
-    if isinstance(data, pd.DataFrame):
-        if _lists_entries(data):
-            return Matrix.from_entries(data["row"], data["col"], data["value"])
-        if _looks_long(data):
+    if _containers.is_annotated(data) and scipy.sparse.issparse(_containers.annotated_cells(data)):
+        # An AnnData is a full matrix, however it is stored.
+        return Matrix.from_sparse(data, "zero")
+    if isinstance(frame := _containers.table(data), pd.DataFrame):
+        if _lists_entries(frame):
+            return Matrix.from_entries(frame["row"], frame["col"], frame["value"])
+        if _looks_long(frame):
             raise InputError(
-                f"The DataFrame with columns {_names.show_some(data.columns, 4)} looks like a "
+                f"The DataFrame with columns {_names.show_some(frame.columns, 4)} looks like a "
                 "list of entries. Use Matrix.from_entries(rows, cols, values) if it is, or "
                 "Matrix.from_dense(frame) if each of its columns is a column of the matrix."
             )
@@ -30,10 +34,10 @@ def as_matrix(data: Any) -> Matrix:
 
 def as_cells(data: Any) -> Matrix:
     """Like ``as_matrix``, for cells to be scored: a list of entries keeps its order and repeats."""
-    if not (isinstance(data, pd.DataFrame) and _lists_entries(data)):
+    if not (isinstance(frame := _containers.table(data), pd.DataFrame) and _lists_entries(frame)):
         return as_matrix(data)
-    listed = listed_entries(data["row"], data["col"], data["value"])
-    if not len(data):
+    listed = listed_entries(frame["row"], frame["col"], frame["value"])
+    if not len(frame):
         raise InputError("The list of entries is empty. Give at least one.")
     if (missing := np.flatnonzero(np.isnan(listed._values))).size:
         where = listed._where(listed._rows[missing[0]], listed._cols[missing[0]])

@@ -8,9 +8,9 @@ import pandas as pd
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
-from coclust_ppl import _names
+from coclust_ppl import _containers, _names
 from coclust_ppl._limits import require_memory
-from coclust_ppl._values import to_floats
+from coclust_ppl._values import frame_values, to_floats
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_finite
 
 Cells = tuple[Int[np.ndarray, " cells"], Int[np.ndarray, " cells"], Float[np.ndarray, " cells"]]
@@ -46,7 +46,12 @@ class Matrix:
 
     @staticmethod
     def from_dense(x: Any) -> "Matrix":
-        """A two-dimensional array or DataFrame; NaN, ``None`` and masked cells are missing."""
+        """A two-dimensional array or table; NaN, ``None`` and masked cells are missing.
+
+        Names come from a pandas DataFrame, an xarray DataArray or an AnnData. A Polars or Arrow
+        table has no index, so a first column of text beside columns of numbers names its rows.
+        """
+        x = _containers.wide(x)
         if scipy.sparse.issparse(x):
             raise InputError(
                 "A sparse matrix does not say what its absent cells mean. Use "
@@ -56,7 +61,7 @@ class Matrix:
         categories = None
         if isinstance(x, pd.DataFrame):
             names = (x.index, x.columns)
-            x, categories = _frame_values(x)
+            x, categories = frame_values(x)
         elif not isinstance(x, np.ma.MaskedArray):
             x = np.asarray(x, dtype=object if isinstance(x, list | tuple) else None)
         if x.ndim != 2:
@@ -81,15 +86,7 @@ class Matrix:
         what to do with a repeated pair: ``"error"``, ``"sum"``, ``"mean"`` or ``"last"``.
         """
         check_choice("duplicates", duplicates, DUPLICATES)
-        listed = listed_entries(rows, cols, values)
-        names, categories = (listed.row_names, listed.col_names), listed.categories
-        if categories is not None and duplicates in ("sum", "mean"):
-            raise InputError(f"Text has no {duplicates}. Use duplicates='last' or 'error'.")
-        observed = ~np.isnan(listed._values)
-        cells = _merge_repeats(
-            listed._keys()[observed], listed._values[observed], duplicates, *names
-        )
-        return from_keys(*cells, *names, categories)
+        return merged(listed_entries(rows, cols, values), duplicates, "missing")
 
     @staticmethod
     def from_sparse(
@@ -98,8 +95,13 @@ class Matrix:
         """A SciPy sparse matrix, whose absent cells are ``"zero"`` or ``"missing"``.
 
         The caller must say which: zero suits counts and links, missing suits ratings. A stored
-        NaN is missing either way. Repeated cells add up, as they do in SciPy.
+        NaN is missing either way. Repeated cells add up, as they do in SciPy. An AnnData with a
+        sparse ``X`` brings its own names.
         """
+        if _containers.is_annotated(x):
+            row_names = x.obs_names if row_names is None else row_names
+            col_names = x.var_names if col_names is None else col_names
+            x = _containers.annotated_cells(x)
         if not scipy.sparse.issparse(x) or x.ndim != 2:
             raise InputError(
                 f"from_sparse needs a two-dimensional SciPy sparse matrix; got {type(x).__name__}. "
@@ -110,16 +112,7 @@ class Matrix:
                 "Say what the absent cells mean: absent='zero' (word counts, links) or "
                 f"absent='missing' (ratings); got {absent!r}."
             )
-        row_names = _names.distinct_names(row_names, x.shape[0], "row")
-        col_names = _names.distinct_names(col_names, x.shape[1], "column")
-        coo = x.tocoo()
-        values, _ = to_floats(
-            coo.data, lambda i: _cell(row_names[coo.row[i]], col_names[coo.col[i]])
-        )
-        keys = coo.row.astype(np.int64) * x.shape[1] + coo.col
-        keys, values = _merge_repeats(keys, values, "sum", row_names, col_names)
-        keep = values != 0 if absent == "zero" else ~np.isnan(values)
-        return from_keys(keys[keep], values[keep], row_names, col_names, None, absent)
+        return merged(listed_cells(x, row_names, col_names), "sum", absent)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -259,6 +252,7 @@ class Matrix:
 
 def listed_entries(rows: Any, cols: Any, values: Any) -> Matrix:
     """The entries as they were given: not yet sorted, merged or rid of NaN."""
+    values = _containers.column(values)
     row_codes, row_names = _names.factorize(rows, "row")
     col_codes, col_names = _names.factorize(cols, "column")
     if getattr(values, "ndim", 1) != 1 or not hasattr(values, "__len__"):
@@ -274,13 +268,30 @@ def listed_entries(rows: Any, cols: Any, values: Any) -> Matrix:
     return Matrix(row_codes, col_codes, floats, row_names, col_names, categories)
 
 
-def _frame_values(frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index | None]:
-    """A frame's cells, and the text categories if every column declares the same ones."""
-    dtypes = list(frame.dtypes)
-    if all(dtype.kind in "biuf" for dtype in dtypes):
-        return frame.to_numpy(dtype=float, na_value=np.nan), None
-    shared = isinstance(dtypes[0], pd.CategoricalDtype) and all(d == dtypes[0] for d in dtypes)
-    return frame.to_numpy(dtype=object), dtypes[0].categories if shared else None
+def listed_cells(x: Any, row_names: Any = None, col_names: Any = None) -> Matrix:
+    """The same for the stored cells of a SciPy sparse matrix."""
+    row_names = _names.distinct_names(row_names, x.shape[0], "row")
+    col_names = _names.distinct_names(col_names, x.shape[1], "column")
+    coo = x.tocoo()
+    values, _ = to_floats(coo.data, lambda i: _cell(row_names[coo.row[i]], col_names[coo.col[i]]))
+    return Matrix(coo.row, coo.col, values, row_names, col_names)
+
+
+def merged(listed: Matrix, duplicates: str, absent: str) -> Matrix:
+    """Listed entries as a proper Matrix."""
+    names, categories = (listed.row_names, listed.col_names), listed.categories
+    if categories is not None and duplicates in ("sum", "mean"):
+        raise InputError(f"Text has no {duplicates}. Use duplicates='last' or 'error'.")
+    if categories is not None and absent == "zero":
+        raise InputError("The values are text, so an absent cell cannot be zero.")
+    given, observed = listed._keys(), ~np.isnan(listed._values)
+    keys, values = _merge_repeats(given[observed], listed._values[observed], duplicates, *names)
+    if absent == "zero":
+        holes = np.setdiff1d(given[~observed], keys)
+        keys, values = keys[values != 0], values[values != 0]
+        at = np.searchsorted(keys, holes)
+        keys, values = np.insert(keys, at, holes), np.insert(values, at, np.nan)
+    return from_keys(keys, values, *names, categories, absent)
 
 
 def _cell(row: Any, col: Any) -> str:

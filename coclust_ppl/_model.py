@@ -1,10 +1,11 @@
 """What every model class shares: the checks before a fit, generic inference, and the warnings."""
 
 import dataclasses
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +61,8 @@ class Model(ABC):
 
     def numpyro_kwargs(self, data: Any) -> dict[str, Any]:
         """The arguments with which ``numpyro_model`` is this model, conditioned on ``data``."""
-        target = Target(self._declaration, self._dataset(as_parts(data, None)))
+        dataset = self._dataset(as_parts(data, None))
+        target = Target(self._sized(dataset)._declaration, dataset)
         entries = jax.tree.map(jnp.asarray, target.entries())
         return target.declaration.program.kwargs(entries, target.dataset.family)
 
@@ -70,8 +72,9 @@ class Model(ABC):
         It holds its data, so call ``mcmc.run(key)`` with nothing else. Samples have the NumPyro
         model's site names, with clusters not aligned, in the precision that JAX is set to.
         """
-        target = Target(self._declaration, self._dataset(as_parts(data, None)))
-        return NumPyroKernel(*self._sampler(target.dataset), tuple(target.sites.dims))
+        model = self._sized(dataset := self._dataset(as_parts(data, None)))
+        sites = Target(model._declaration, dataset).sites
+        return NumPyroKernel(*model._sampler(dataset), tuple(sites.dims))
 
     def fit(
         self,
@@ -82,6 +85,8 @@ class Model(ABC):
         steps: int | None = None,
         progress: bool = True,
         client: Any = None,
+        *,
+        checkpoint: str | os.PathLike[str] | None = None,
         **options: Any,
     ) -> Fit:
         """Fit the model.
@@ -101,6 +106,9 @@ class Model(ABC):
             Show a progress bar.
         client : distributed.Client, optional
             Run on this Dask cluster.
+        checkpoint : path, optional
+            Keep the work in this file as it proceeds, and the fit at the end. If the process is
+            killed, the same call goes on from there, and :func:`coclust_ppl.load` opens it.
         **options
             The method's own settings, which the manual lists.
         """
@@ -111,13 +119,25 @@ class Model(ABC):
         method = self._default_method(dataset) if method is None else method
         check_choice("method", method, self.methods)
         request = Request(method, seed, chains, steps, bool(progress), parts, options)
+        return self._sized(dataset)._answer(dataset, request, checkpoint)
+
+    def _answer(
+        self, dataset: Dataset, request: Request, checkpoint: Any, before: History | None = None
+    ) -> Fit:
+        """Run the request, which may continue the run of ``before``."""
+        if checkpoint is not None:
+            from coclust_ppl._checkpoints import with_checkpoint
+
+            request = with_checkpoint(checkpoint, self, dataset, request)
         with request.clock.running():
-            outcome = self._run(dataset, request)
-        (posterior, history, samples), clock = outcome, request.clock
-        history = dataclasses.replace(
-            history, seconds=clock.seconds, compile_seconds=clock.compile_seconds
-        )
-        fit = Fit(self, dataset, posterior, history, samples)
+            posterior, history, samples = self._run(dataset, request)
+        times = {
+            name: getattr(request.clock, name) + getattr(before, name, 0.0)
+            for name in ("seconds", "compile_seconds")
+        }
+        fit = Fit(self, dataset, posterior, dataclasses.replace(history, **times), samples)
+        if checkpoint is not None:
+            fit.save(checkpoint)
         for text, category in fit._concerns():
             warn(text, category)
         return fit
@@ -158,6 +178,10 @@ class Model(ABC):
 
     def _check(self, dataset: Dataset) -> None:  # noqa: B027
         """Refuse data that these settings cannot take."""
+
+    def _sized(self, dataset: Dataset) -> Self:
+        """A copy in which sizes that were left to the data are filled in."""
+        return self
 
     def _default_method(self, dataset: Dataset) -> str:
         return self.methods[0]

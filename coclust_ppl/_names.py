@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from coclust_ppl import _containers
 from coclust_ppl.models.errors import InputError
 
 
@@ -22,6 +23,7 @@ def show_some(names: Any, most: int = 3) -> str:
 
 def as_index(names: Any, axis: str) -> pd.Index:
     """``names`` as a flat index; a tuple inside it is one name."""
+    names = _containers.column(names)
     if isinstance(names, pd.MultiIndex):
         return names.to_flat_index()
     if getattr(names, "ndim", 1) != 1 or not pd.api.types.is_list_like(names):

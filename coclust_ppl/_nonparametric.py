@@ -3,8 +3,8 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from coclust_ppl._request import Request
 from coclust_ppl._sampling import doubling, sample
 from coclust_ppl._target import Declaration, Target
 from coclust_ppl._warnings import CapacityWarning
-from coclust_ppl.families import Family
+from coclust_ppl.families import Categorical, Family
 from coclust_ppl.inference import dp_gibbs
 from coclust_ppl.inference.alignment import AXES
 from coclust_ppl.inference.driver import Sampler
@@ -41,6 +41,7 @@ from coclust_ppl.models.errors import InputError, check_count, check_positive
 MOST_WORK = 1e8
 # A capacity counts as full at this share, since a sampler needs spare places to move.
 FULL = 0.9
+SCRAMBLED = 0.7
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,13 @@ class Nonparametric(Model):
     @property
     def _family(self) -> str | Family:
         return self.family
+
+    def _dataset(self, parts: Parts) -> Dataset:
+        dataset = super()._dataset(parts)
+        if isinstance(self.family, str) and isinstance(dataset.family, Categorical):
+            # Blocks of whole rows and columns are sharper than BCC's, for which the default is set.
+            return replace(dataset, family=dataset.family._with(concentration=1.0))
+        return dataset
 
     @property
     @abstractmethod
@@ -162,7 +170,7 @@ class DirichletProcess(Nonparametric):
 
     @property
     def _first_clusters(self) -> int:
-        return max(self._room * 5 // 8, 1)
+        return max(self._room * 3 // 4, 1)
 
     @property
     def _settings(self) -> tuple[tuple[str, Any], ...]:
@@ -172,7 +180,9 @@ class DirichletProcess(Nonparametric):
 
     @property
     def _declaration(self) -> Declaration:
-        dims: dict[str, tuple[str, ...]] = {f"{axis}_weights": (f"{axis}_cluster",) for axis in AXES}
+        dims: dict[str, tuple[str, ...]] = {
+            f"{axis}_weights": (f"{axis}_cluster",) for axis in AXES
+        }
         dims |= {"probabilities": ("row_cluster", "col_cluster", "level")}
         program = Program(models.dpcc, self._settings)
         return Declaration(program, ("row_labels", "col_labels"), dims, "open")
@@ -180,7 +190,7 @@ class DirichletProcess(Nonparametric):
     def _kernel(self, source: Labelled) -> tuple[Sampler, Any]:
         # A split or merge costs about as much as a sweep, which matters only on large data.
         period = 1 if sum(source.shape) <= 1000 else 8
-        kernel = dp_gibbs.DpGibbs(self._room, self.concentration is None, period)
+        kernel = dp_gibbs.DpGibbs(self._room, self.concentration is None, period, SCRAMBLED)
         return kernel, dp_gibbs.Data(source, self._alphas)
 
     def _concerns(self, fit: Fit) -> list[Concern]:
@@ -203,22 +213,29 @@ class Mondrian(Nonparametric):
     """The settings of MPCC and of its ensemble."""
 
     budget: float | None = None
-    if TYPE_CHECKING:
-        max_blocks: int = field(init=False)
+    _: KW_ONLY
+    max_blocks: int | None = None
 
     methods: ClassVar[tuple[str, ...]] = ("rjmcmc", "mcmc")
-    _most_steps: ClassVar[int] = 2048
+    _most_steps: ClassVar[int] = 512
+    _most_blocks: ClassVar[int] = 160
 
     def __post_init__(self) -> None:
         super().__post_init__()
         vars(self).update(
             budget=None if self.budget is None else check_positive("budget", self.budget),
-            max_blocks=check_count("max_blocks", self.max_blocks, least=2),
         )
+        if self.max_blocks is not None:
+            vars(self).update(max_blocks=check_count("max_blocks", self.max_blocks, least=2))
+
+    def _sized(self, dataset: Dataset) -> Self:
+        # A step's cost grows with the square of the room, and the blocks needed with the data.
+        room = int(np.clip(32 * math.ceil(math.sqrt(dataset.n_stored) / 64), 32, self._most_blocks))
+        return replace(self, max_blocks=self.max_blocks or room)
 
     @property
     def _room(self) -> int:
-        return self.max_blocks
+        return self.max_blocks or 64
 
     @property
     def _settings(self) -> tuple[tuple[str, Any], ...]:
@@ -231,7 +248,8 @@ class Mondrian(Nonparametric):
         return Declaration(program, ("row_position", "col_position"), dims, "mondrian")
 
     def _kernel(self, source: Labelled) -> tuple[Sampler, Any]:
-        kernel, data = self._jumps(source, *DPCC()._kernel(source))
+        grid, grid_data = DPCC()._kernel(source)
+        kernel, data = self._jumps(source, replace(grid, scrambled=0.0), grid_data)  # type: ignore[type-var]
         return Predicting(kernel), (data, source)
 
     def _jumps(self, source: Any, grid: Sampler, grid_data: Any) -> tuple[Sampler, Any]:
@@ -287,12 +305,10 @@ class MPCC(Mondrian):
         As for :class:`BCC`.
     budget : float, optional
         The process's rate of cutting, held fixed. By default it is learnt.
-    max_blocks : int
-        The room for blocks. A fit that nearly fills it warns.
+    max_blocks : int, optional
+        The room for blocks: by default 32 to 160, more for larger data. A fit that nearly fills
+        it warns.
     """
-
-    _: KW_ONLY
-    max_blocks: int = 160
 
     @property
     def numpyro_model(self) -> Callable[..., None]:

@@ -12,10 +12,11 @@ from coclust_ppl._request import Request
 from coclust_ppl._samples import Samples
 from coclust_ppl._target import Target
 from coclust_ppl.inference.alignment import Values
+from coclust_ppl.inference.draws import STRUCTURES
 from coclust_ppl.inference.driver import Sampler
 from coclust_ppl.inference.plan import Plan
 
-# A chain keeps about this many numbers, in 128 to 2048 draws.
+# A chain keeps about this many numbers, in 64 to 2048 draws.
 NUMBERS_KEPT = 4e6
 STATS = ("log_joint", "diverging")
 
@@ -34,8 +35,9 @@ def sample(
     Also returns, aligned with the draws, the sampler's own arrays that ``extra_dims`` names.
     """
     sites = target.sites._replace(dims=target.sites.dims | extra_dims)
+    identified = STRUCTURES[sites.kind].identified
 
-    def assemble(stacked: Values, one_chain: bool = False) -> tuple[Samples, Values]:
+    def assemble(stacked: Values, one_chain: bool = not identified) -> tuple[Samples, Values]:
         stats = {name: stacked[name] for name in STATS if name in stacked}
         flat = {name: stacked[name].reshape(-1, *stacked[name].shape[2:]) for name in sites.dims}
         every = np.arange(stats["log_joint"].size).reshape(request.chains, -1)
@@ -55,14 +57,14 @@ def sample(
 
     # Predicting takes time in proportion to the draws, so larger data keep fewer.
     size = max(target.size, target.dataset.n_observed / 2)
-    keep = 2 ** int(np.clip(math.log2(NUMBERS_KEPT / size), 7, 11))
+    keep = 2 ** int(np.clip(math.log2(NUMBERS_KEPT / size), 7 if identified else 6, 11))
     plan = dataclasses.replace(plan, window=32, keep=keep, judge=judge)
     run, history = request.run(sampler, data, plan, options)
     assert run.draws is not None
     with request.clock.paused():
         samples, extras = assemble(run.draws)
         converged = np.full(request.chains, has_mixed(mixing_table(samples)))
-        if sites.kind != "grid" and not converged.all():
+        if identified and sites.kind != "grid" and not converged.all():
             # Averaging chains that hold different blocks would give blocks that none of them has.
             samples, extras = assemble(run.draws, one_chain=True)
     return samples, extras, dataclasses.replace(history, converged=converged)

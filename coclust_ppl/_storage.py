@@ -6,12 +6,12 @@ the fields of their classes are the file format: renaming one needs a new versio
 
 import dataclasses
 import datetime
-import inspect
+import hashlib
 import json
 import os
-import uuid
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,22 +19,29 @@ import numpy as np
 import pandas as pd
 
 from coclust_ppl import families, models
+from coclust_ppl._additive import AdditiveCC
 from coclust_ppl._custom import CustomModel
 from coclust_ppl._dataset import Dataset
 from coclust_ppl._ensembles import DPCCE, MPCCE
+from coclust_ppl._files import replacing
 from coclust_ppl._fit import Fit
-from coclust_ppl._history import History
+from coclust_ppl._history import Bookmark, History
 from coclust_ppl._matrix import Matrix
 from coclust_ppl._mixed_membership import BCC, RBC
+from coclust_ppl._model import Model
 from coclust_ppl._nonparametric import DPCC, MPCC
 from coclust_ppl._overlapping import BOSC
+from coclust_ppl._parts import as_parts
+from coclust_ppl._request import Request
 from coclust_ppl._samples import Samples
 from coclust_ppl._simulation import Simulation
 from coclust_ppl.inference.alignment import Sites
 from coclust_ppl.inference.dirichlet import Memberships
 from coclust_ppl.inference.draws import Draws
+from coclust_ppl.inference.driver import Chain
 from coclust_ppl.inference.effects import Margins
 from coclust_ppl.inference.mixture import Mixture
+from coclust_ppl.inference.posterior import stack
 from coclust_ppl.inference.products import Effects
 from coclust_ppl.inference.program import Program
 from coclust_ppl.inference.sweep import Blocks
@@ -44,6 +51,16 @@ from coclust_ppl.models.families.residual import Residual
 
 FORMAT = "coclust-ppl fit"
 VERSION = 1
+DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    TypeError,
+    ValueError,
+    RuntimeError,
+    OSError,
+)
 
 RECORDS: dict[str, Any] = {
     "Fit": Fit,
@@ -51,6 +68,8 @@ RECORDS: dict[str, Any] = {
     "Matrix": Matrix,
     "Simulation": Simulation,
     "History": History,
+    "Bookmark": Bookmark,
+    "CustomModel": CustomModel,
     "BCC": BCC,
     "RBC": RBC,
     "BOSC": BOSC,
@@ -58,6 +77,7 @@ RECORDS: dict[str, Any] = {
     "MPCC": MPCC,
     "DPCCE": DPCCE,
     "MPCCE": MPCCE,
+    "AdditiveCC": AdditiveCC,
     "Base": Base,
     "Bases": Bases,
     "Mixture": Mixture,
@@ -76,6 +96,7 @@ RECORDS: dict[str, Any] = {
     "Poisson": families.Poisson,
 }
 FUNCTIONS = {
+    "additive_cc": models.additive_cc,
     "bcc": models.bcc,
     "rbc": models.rbc,
     "bosc": models.bosc,
@@ -84,35 +105,71 @@ FUNCTIONS = {
 }
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    """Write beside ``path`` and then rename, so that a failure leaves an older file whole."""
+@dataclasses.dataclass(frozen=True)
+class Checkpoint:
+    """A run in progress. It is far quicker to write than the fit that can be built from it."""
+
+    model: Model
+    data: Dataset
+    bookmark: Bookmark
+
+
+RECORDS["Checkpoint"] = Checkpoint
+
+
+def writable(path: Any) -> Path:
+    """The path, if a file can be put there."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"Give the path of a file; got {path!r}.")
     path = Path(path).expanduser()
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"Cannot save to {str(path)!r}: give a file name in an existing folder.")
-    if isinstance(fit.model, CustomModel):
-        raise InputError(
-            "A fit of your own model cannot be saved, because a saved fit holds no code. "
-            "Keep its draws with fit.to_arviz().to_netcdf(path)."
-        )
-    arrays: list[np.ndarray] = []
-    description = {"format": FORMAT, "version": VERSION, "fit": _encode(fit, arrays)}
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("wb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr("fit.json", json.dumps(description))
-                for number, array in enumerate(arrays):
-                    with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
-                        np.save(member, array, allow_pickle=False)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    return path
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a file written by :meth:`Fit.save`. Nothing in the file is executed."""
+def save(fit: Fit | Checkpoint, path: str | os.PathLike[str]) -> None:
+    """Write one file. A failure leaves an older one whole."""
+    arrays: dict[int, tuple[int, np.ndarray]] = {}
+
+    def number(array: np.ndarray) -> int:
+        return arrays.setdefault(id(array), (len(arrays), array))[0]
+
+    description = {"format": FORMAT, "version": VERSION, "fit": _encode(fit, number)}
+    with (
+        replacing(writable(path)) as file,
+        zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr("fit.json", json.dumps(description))
+        for name, array in arrays.values():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def fingerprint(value: Any) -> str:
+    """Equal for values that would be saved alike."""
+
+    def digest(array: np.ndarray) -> str:
+        return hashlib.sha256(array.tobytes()).hexdigest()
+
+    return json.dumps(_encode(value, digest), sort_keys=True)
+
+
+def load(path: str | os.PathLike[str], model: CustomModel | None = None) -> Fit:
+    """Open a file written by :meth:`Fit.save`, or a checkpoint. Nothing in the file is executed.
+
+    A file holds no code, so the fit of a :class:`CustomModel` needs that ``model`` again.
+    """
+    if model is not None and not isinstance(model, CustomModel):
+        raise InputError(f"model is only for the fit of a CustomModel; got {model!r}.")
+    found = read_record(path, model)
+    if isinstance(found, Fit):
+        return found
+    request = Request.after(found.bookmark, as_parts(found.data.held("load"), None))
+    return found.model._answer(found.data, dataclasses.replace(request, paused=True), None)
+
+
+def read_record(path: str | os.PathLike[str], model: Any) -> Fit | Checkpoint:
+    """What the file holds. ``model`` supplies the function of a user's own model."""
     path = Path(path).expanduser()
     if not path.is_file():
         raise InputError(f"There is no file {str(path)!r}. Check the path.")
@@ -126,14 +183,16 @@ def load(path: str | os.PathLike[str]) -> Fit:
                     f"{path.name} has format version {description['version']}, and this release "
                     f"reads up to {VERSION}. Upgrade coclust-ppl."
                 )
-            fit: Fit = _decode(description["fit"], archive)
+            found = _decode(description["fit"], archive, getattr(model, "function", None))
+            if not isinstance(found, Fit | Checkpoint):
+                raise KeyError("fit")
     except InputError:
         raise
-    except (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError) as error:
+    except DAMAGE as error:
         raise InputError(
             f"{path.name} is not a fit saved by coclust-ppl, or is damaged or cut short ({error})."
         ) from error
-    return fit
+    return found
 
 
 def _records() -> dict[str, Any]:
@@ -147,7 +206,7 @@ def _records() -> dict[str, Any]:
     return records
 
 
-def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
+def _encode(value: Any, arrays: Callable[[np.ndarray], Any]) -> Any:
     def each(values: Any) -> list[Any]:
         return [_encode(item, arrays) for item in values]
 
@@ -159,11 +218,14 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
     if isinstance(value, str | int | float | None):
         return value
     if isinstance(value, np.ndarray):
-        if not any(value is array for array in arrays):
-            arrays.append(value)
-        return {"array": next(i for i, array in enumerate(arrays) if value is array)}
-    if inspect.isfunction(value):
-        return {"function": next(name for name, known in FUNCTIONS.items() if known is value)}
+        return {"array": arrays(value)}
+    if callable(value) and not isinstance(value, Program):
+        names = [name for name, known in FUNCTIONS.items() if known is value]
+        return {"function": names[0]} if names else {"own": getattr(value, "__name__", "")}
+    if isinstance(value, Chain):
+        # One array for each site, where a chain holds one for each site and draw.
+        draws = stack(value.draws) if value.draws else {}
+        return {"chain": each([value.state, value.trace, draws, value.ready])}
     if isinstance(value, pd.Index):
         plain = isinstance(value.dtype, np.dtype) and value.dtype != object
         names = _encode(value.to_numpy(), arrays) if plain else each(value)
@@ -181,23 +243,26 @@ def _encode(value: Any, arrays: list[np.ndarray]) -> Any:
             f"Cannot save {value!r}, a {type(value).__name__}. If it is a row or column name, "
             "use numbers, text, dates or tuples of those."
         )
-    names = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
+    fields = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
     return {
         "type": tags[0] if tags else f"family {type(value).__name__}",
-        "fields": by_name({name: getattr(value, name) for name in names}),
+        "fields": by_name({name: getattr(value, name) for name in fields}),
     }
 
 
-def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(node: Any, archive: zipfile.ZipFile, own: Any = None) -> Any:
     def by_name(nodes: dict[str, Any]) -> dict[str, Any]:
-        return {name: _decode(item, archive) for name, item in nodes.items()}
+        return {name: _decode(item, archive, own) for name, item in nodes.items()}
 
     match node:
         case list():
-            return [_decode(item, archive) for item in node]
+            return [_decode(item, archive, own) for item in node]
         case {"array": number}:
             with archive.open(f"{number}.npy") as member:
-                return np.lib.format.read_array(member, allow_pickle=False)
+                array = np.lib.format.read_array(member, allow_pickle=False)
+                # The checksum is tested only at the end.
+                member.read()
+                return array
         case {"index": names, "name": name, "dtype": dtype}:
             names, name = _decode([names, name], archive)
             return pd.Index(names, dtype=dtype, name=name, tupleize_cols=False)
@@ -207,6 +272,17 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
             return pd.Timestamp(text) if kind == "time" else datetime.date.fromisoformat(text)
         case {"function": name}:
             return FUNCTIONS[name]
+        case {"own": name}:
+            if own is None or getattr(own, "__name__", "") != name:
+                raise InputError(
+                    f"This is a fit of your own function {name!r}, and a file holds no code. "
+                    f"Define it, and pass model=CustomModel({name})."
+                )
+            return own
+        case {"chain": parts}:
+            state, trace, draws, ready = _decode(parts, archive)
+            each = [dict(zip(draws, x, strict=True)) for x in zip(*draws.values(), strict=True)]
+            return Chain(state, trace, each, ready)
         case {"dict": items}:
             return by_name(items)
         case {"tuple": items}:

@@ -60,6 +60,8 @@ def count_posterior(fit: "Fit") -> pd.DataFrame:
         for name, x in fit._samples.label_free.items()
         if name.startswith("occupied_")
     }
+    if not shares:
+        raise InputError(f"{fit.model!r} does not learn a number of clusters.")
     return pd.DataFrame(shares).fillna(0.0).sort_index().rename_axis("count")
 
 
@@ -67,6 +69,10 @@ def size_lines(fit: "Fit") -> list[str]:
     """For the summary."""
     found, lines = fit._posterior.clustering, []
     lines += [f"  blocks   {len(found.biclusters()[0])}"] * (len(found.axes) == 1)
+    if (strengths := found.hyperparams.get("layer_strength")) is not None:
+        lines.append(
+            f"  layers   strengths {', '.join(f'{x:.2g}' for x in strengths)}; the first has"
+        )
     for axis, title in enumerate(("rows", "columns")):
         sizes, outside = found.members(axis).sum(1), int((found.labels(axis) < 0).sum())
         parts = [f"{found.unit} sizes {show_some(sizes, 20)}"] if len(sizes) else []

@@ -10,6 +10,7 @@ import numpy as np
 
 from coclust_ppl._dataset import Dataset
 from coclust_ppl._parts import LocalParts
+from coclust_ppl.inference.additive.patterns import pattern_features
 from coclust_ppl.inference.alignment import AXES, Sites, Values
 from coclust_ppl.inference.draws import Draws
 from coclust_ppl.inference.effects import Margins, estimate_margins, neutral_margins
@@ -83,6 +84,8 @@ class Target:
         }
         dims |= {name: axes for name, axes in self.declaration.dims.items() if name in dims}
         kind, n_clusters = self.declaration.kind, [1, 1]
+        if kind == "layers":
+            return Sites(memberships, kept["mean"].shape[1:], dims, kind)  # type: ignore[arg-type]
         if "block" in dims.get("mean", ()) and kind != "grid":
             return Sites(memberships, kept["mean"].shape[:1] * 2, dims, kind)  # type: ignore[arg-type]
         for axis, name in enumerate(memberships):
@@ -116,7 +119,14 @@ class Target:
         """Every observed cell, in NumPy arrays."""
         arrays: Any = self.dataset.cells("This method")
         values = arrays[2].astype(int) if self.probed["value"].discrete else arrays[2]
-        return Entries(arrays[0], arrays[1], values, self.dataset.shape, *self.margins.effects)
+        covariates = *self.margins.effects, *(x if x.size else None for x in self.features())
+        return Entries(arrays[0], arrays[1], values, self.dataset.shape, *covariates)
+
+    def features(self) -> list[Any]:
+        """As many features of the rows' and the columns' patterns as the program takes."""
+        if not (width := dict(self.declaration.program.settings).get("n_features")):
+            return [np.zeros((size, 0)) for size in self.dataset.shape]
+        return pattern_features(*self.dataset.cells("This model")[:2], self.dataset.shape, width)
 
     def draws(self, values: Values, shown: np.ndarray | None = None) -> Draws:
         """The posterior that these values are draws from. By default all of them are aligned."""

@@ -45,6 +45,15 @@ def to_floats(
     return floats, None
 
 
+def frame_values(frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index | None]:
+    """A frame's cells, and the text categories if every column declares the same ones."""
+    dtypes = list(frame.dtypes)
+    if all(dtype.kind in "biuf" for dtype in dtypes):
+        return frame.to_numpy(dtype=float, na_value=np.nan), None
+    shared = isinstance(dtypes[0], pd.CategoricalDtype) and all(d == dtypes[0] for d in dtypes)
+    return frame.to_numpy(dtype=object), dtypes[0].categories if shared else None
+
+
 def _coded(codes: np.ndarray) -> Float[np.ndarray, " cells"]:
     return np.where(codes < 0, np.nan, codes)
 

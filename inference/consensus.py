@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from coclust_ppl.inference import restaurant
 from coclust_ppl.inference.driver import Info
 from coclust_ppl.inference.labelled import Labels
-from coclust_ppl.inference.variates import open_uniform
+from coclust_ppl.inference.variates import generator, open_uniform
 from coclust_ppl.inference.votes import Tally
 from coclust_ppl.models.ensembles import LABEL_PRIOR, Bases
 from coclust_ppl.models.families.base import Params
@@ -73,7 +73,7 @@ class Consensus:
 
     def init(self, key: Array, data: Data) -> State:
         """From one base, chosen at random."""
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        rng = generator(key)
         codes = [rng.choice(np.asarray(side.codes), axis=1) for side in data.sides]
         labels = [(each - each.min()) % max(self.room * 3 // 4, 1) for each in codes]
         return State.of(labels, data.alphas, self.room)

@@ -13,7 +13,7 @@ from coclust_ppl.inference import restaurant
 from coclust_ppl.inference.driver import Info
 from coclust_ppl.inference.labelled import Labelled, Labels
 from coclust_ppl.inference.starts import spectral_labels
-from coclust_ppl.inference.variates import categorical, draw_parameters, open_uniform
+from coclust_ppl.inference.variates import categorical, draw_parameters, generator, open_uniform
 from coclust_ppl.models.families.base import Params, Stats
 from coclust_ppl.models.overlapping import finite_natural
 
@@ -48,12 +48,25 @@ class DpGibbs:
     room: int
     learn: bool
     period: int = 8
+    scrambled: float = 0.0
     # Sweeps after which its state can start another sampler.
     burn_in: ClassVar[int] = 192
 
     def init(self, key: Array, data: Data) -> State:
-        """From more clusters than are needed, since merging is easier than splitting."""
-        labels = [np.int32(each) for each in spectral_labels(key, data.source.problem)]
+        """From more clusters than are needed, since merging is easier than splitting.
+
+        A ``scrambled`` share of the labels is redrawn. What is left still leads to clear clusters,
+        while chains on noisy data differ more, and their average predicts better.
+        """
+        rng = generator(jax.random.fold_in(key, 1))
+        labels = [
+            np.int32(
+                np.where(
+                    rng.random(len(z)) < self.scrambled, rng.integers(z.max() + 1, size=len(z)), z
+                )
+            )
+            for z in spectral_labels(key, data.source.problem)
+        ]
         return state_at(data, labels, data.alphas, self.room)
 
     def step(self, key: Array, state: State, data: Data) -> tuple[State, Info]:

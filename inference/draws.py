@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 
+from coclust_ppl.inference.additive.structure import Layered
 from coclust_ppl.inference.alignment import Sites, Values
 from coclust_ppl.inference.clustering import Clustering
 from coclust_ppl.inference.effects import Margins
@@ -23,7 +24,13 @@ from coclust_ppl.models import Entries
 from coclust_ppl.models.errors import InputError
 from coclust_ppl.models.families.base import Family
 
-STRUCTURES = {"grid": Grid, "open": Open, "overlap": Overlap, "mondrian": Tiling}
+STRUCTURES: dict[str, type[Grid]] = {
+    "grid": Grid,
+    "open": Open,
+    "overlap": Overlap,
+    "mondrian": Tiling,
+    "layers": Layered,
+}
 
 CELLS, BATCH = 128, 32
 # Without per-entry choices to sum out, a long list of cells goes in chunks of this many.

@@ -16,6 +16,8 @@ from coclust_ppl.inference.cluster import Cluster
 from coclust_ppl.inference.plan import Plan
 from coclust_ppl.inference.posterior import stack
 from coclust_ppl.inference.precision import in_double
+from coclust_ppl.inference.splitmix import quick_key
+from coclust_ppl.models.errors import InputError
 
 # The most steps, and the most draws, in one compiled call.
 LONGEST_CHUNK, MOST_DRAWS = 64, 32
@@ -46,10 +48,20 @@ class Sampler(Kernel, Protocol):
     def draw(self, state: Any, data: Any) -> dict[str, Array]: ...
 
 
+class Chain(NamedTuple):
+    """A chain so far. In a :class:`Run` its state is a list of arrays, so that it can be saved."""
+
+    state: Any
+    trace: Float[np.ndarray, " steps"]
+    draws: list[dict[str, np.ndarray]]
+    ready: bool
+
+
 class Run(NamedTuple):
     """The final states, and the objective after each step. A chain that stopped keeps its value.
 
     A sampler's ``draws`` are stacked by chain and draw, with the objective as ``"log_joint"``.
+    ``chains`` is all that is needed to go on.
     """
 
     states: list[Any]
@@ -59,19 +71,13 @@ class Run(NamedTuple):
     converged: Bool[np.ndarray, " chains"]
     interrupted: bool
     draws: dict[str, np.ndarray] | None
+    chains: list[Chain]
 
 
 def best_of(objectives: Any) -> int:
     """The first of the highest. Rounding must not decide between relabellings of one answer."""
     objectives = np.asarray(objectives)
     return int(np.argmax(objectives >= objectives.max() - 1e-9 * abs(objectives.max())))
-
-
-class _Chain(NamedTuple):
-    state: Any
-    trace: Float[np.ndarray, " steps"]
-    draws: list[dict[str, np.ndarray]]
-    ready: bool
 
 
 @in_double
@@ -81,10 +87,11 @@ def run(
     plan: Plan,
     seed: int,
     chains: int,
-    report: Callable[[int, float], None] = lambda step, objective: None,
+    report: Callable[[list[Chain]], None] = lambda chains: None,
     spread: Cluster | None = None,
+    earlier: list[Chain] | None = None,
 ) -> Run:
-    """Run the chains side by side, calling ``report`` with the step and the best objective.
+    """Run the chains side by side, from their start or from ``earlier``, reporting each round.
 
     With ``spread``, each chain runs on a worker that has a copy of the data. An interruption
     returns the work up to the last round that all chains finished.
@@ -93,54 +100,84 @@ def run(
     # Compiled code releases the interpreter, so threads use all cores on one compilation.
     here = spread is None and _is_local(data)
     pool = ThreadPoolExecutor(min(chains, os.cpu_count() or 1) if here else chains)
-    active, done, thin, interrupted = list(range(chains)), 0, 1, False
+    interrupted = False
     try:
-        tasks = [functools.partial(_begin, kernel, seed, c) for c in active]
-        all_chains = [
-            _Chain(state, np.empty(0), [], False) for state in pool.map(call, tasks, active)
-        ]
+        if earlier is None:
+            tasks = [functools.partial(_begin, kernel, seed, c) for c in range(chains)]
+            every = [Chain(x, np.empty(0), [], False) for x in pool.map(call, tasks, range(chains))]
+        else:
+            like = call(functools.partial(_begin, kernel, seed, 0), 0)
+            every = [chain._replace(state=_restored(chain.state, like)) for chain in earlier]
         try:
-            while active and done < plan.warmup + plan.steps:
-                last = plan.next_look(done, thin)
-                steps = range(done + 1, last + 1)
-                kept = [n for n in steps if n > plan.warmup and (n - plan.warmup) % thin == 0]
-                schedule = done, plan.temperatures(done, last), kept if plan.keep else None
+            while active := _unfinished(every, plan):
                 tasks = [
-                    functools.partial(_round, kernel, seed, c, all_chains[c].state, *schedule)
+                    functools.partial(
+                        _round, kernel, seed, c, every[c].state, *plan.round(len(every[c].trace))
+                    )
                     for c in active
                 ]
                 rounds = dict(zip(active, pool.map(call, tasks, active), strict=True))
-                all_chains = [
-                    _joined(old, rounds.get(c), plan.keep) for c, old in enumerate(all_chains)
-                ]
-                done, thin = (
-                    last,
-                    thin * (2 if plan.keep and (last - plan.warmup) // thin > plan.keep else 1),
-                )
-                report(done, max(chain.trace[-1] for chain in all_chains))
-                if plan.stop_early and plan.judge is None:
-                    active = [c for c in active if not _levelled(all_chains[c], plan)]
-                elif plan.stop_early and plan.judge and plan.is_judgement(done):
-                    active = [] if plan.judge(_stacked(all_chains)) else active
+                every = [_joined(old, rounds.get(c), plan.keep) for c, old in enumerate(every)]
+                report(every)
         except KeyboardInterrupt:
-            if not len(all_chains[0].draws if plan.keep else all_chains[0].trace):
+            if not len(every[0].trace):
                 raise
             interrupted = True
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
-    lengths = np.array([len(chain.trace) for chain in all_chains])
+    shown = every
+    if plan.keep and not every[0].draws:
+        # The run ended in its warm-up, so each chain's present state stands in for its draws.
+        shown = [
+            chain._replace(
+                draws=[
+                    jax.device_get(_present(kernel, chain.state, data))
+                    | {"log_joint": chain.trace[-1]}
+                ]
+            )
+            for chain in every
+        ]
+    lengths = np.array([len(chain.trace) for chain in every])
     return Run(
-        jax.device_get([chain.state for chain in all_chains]),
-        np.stack(
-            [np.pad(c.trace, (0, lengths.max() - len(c.trace)), "edge") for c in all_chains], 1
-        ),
+        jax.device_get([chain.state for chain in every]),
+        np.stack([np.pad(c.trace, (0, lengths.max() - len(c.trace)), "edge") for c in every], 1),
         plan.warmup,
         np.maximum(lengths - plan.warmup, 0),
-        np.array([_levelled(chain, plan) for chain in all_chains]),
+        np.array([_levelled(chain, plan) for chain in every]),
         interrupted,
-        _stacked(all_chains) if plan.keep else None,
+        _stacked(shown) if plan.keep else None,
+        portable(every),
     )
+
+
+def portable(chains: list[Chain]) -> list[Chain]:
+    """The chains with plain arrays for states, so that no kernel's classes enter a saved file."""
+    return [c._replace(state=[np.asarray(x) for x in jax.tree.leaves(c.state)]) for c in chains]
+
+
+def _restored(arrays: list[np.ndarray], like: Any) -> Any:
+    leaves, structure = jax.tree.flatten(like)
+    if [np.shape(x) for x in leaves] != [x.shape for x in arrays]:
+        raise InputError("The saved chains do not suit this model's kernel. Fit it afresh.")
+    return jax.tree.unflatten(structure, jax.device_put(arrays))
+
+
+def _unfinished(chains: list[Chain], plan: Plan) -> list[int]:
+    active = [c for c, chain in enumerate(chains) if len(chain.trace) < plan.warmup + plan.steps]
+    if not (active and plan.stop_early):
+        return active
+    if plan.judge is None:
+        return [c for c in active if not _levelled(chains[c], plan)]
+    return (
+        [] if plan.is_judgement(len(chains[0].trace)) and plan.judge(_stacked(chains)) else active
+    )
+
+
+def _present(kernel: Any, state: Any, data: Any) -> dict[str, Array]:
+    if hasattr(kernel, "prepare"):
+        kernel.prepare(data)
+    return draw(kernel, state, data)
 
 
 def _keys(seed: int, chain: int) -> Array:
@@ -160,20 +197,20 @@ def _round(
     temperatures: Float[np.ndarray, " steps"],
     kept: list[int] | None,
     data: Any,
-) -> _Chain:
+) -> Chain:
     """Advance one chain, taking a draw after each step in ``kept``."""
     if hasattr(kernel, "prepare"):
         # A worker that did not begin this chain has not yet set NumPyro's kernel up.
         kernel.prepare(data)
     key = _keys(seed, chain)[1]
     state, info, draws = _advance(kernel, key, state, data, first, temperatures, kept)
-    return _Chain(state, np.asarray(info.objective), draws, bool(np.all(info.ready)))
+    return Chain(state, np.asarray(info.objective), draws, bool(np.all(info.ready)))
 
 
 draw = jax.jit(lambda kernel, state, data: kernel.draw(state, data), static_argnums=0)
 
 
-def _joined(old: _Chain, new: _Chain | None, keep: int) -> _Chain:
+def _joined(old: Chain, new: Chain | None, keep: int) -> Chain:
     if new is None:
         return old
     draws = old.draws + new.draws
@@ -182,11 +219,11 @@ def _joined(old: _Chain, new: _Chain | None, keep: int) -> _Chain:
     )
 
 
-def _levelled(chain: _Chain, plan: Plan) -> bool:
+def _levelled(chain: Chain, plan: Plan) -> bool:
     return chain.ready and plan.has_levelled(chain.trace)
 
 
-def _stacked(chains: list[_Chain]) -> dict[str, np.ndarray]:
+def _stacked(chains: list[Chain]) -> dict[str, np.ndarray]:
     names = chains[0].draws[0]
     return {name: np.array([[draw[name] for draw in c.draws] for c in chains]) for name in names}
 
@@ -256,9 +293,8 @@ def _is_local(data: Any) -> bool:
 
 
 def _step(kernel: Stepper, key: Array, state: Any, data: Any, number: Any, temperature: Any) -> Any:
-    return kernel.step(
-        jax.random.fold_in(key, number), state._replace(temperature=temperature), data
-    )
+    key = jax.random.fold_in(quick_key(jax.random.key_data(key)), number)
+    return kernel.step(key, state._replace(temperature=temperature), data)
 
 
 def _eager_chunk(

@@ -16,6 +16,7 @@ from numpyro.infer.autoguide import AutoNormal
 
 from coclust_ppl.inference.driver import Info
 from coclust_ppl.inference.program import Program, Site
+from coclust_ppl.inference.variates import generator
 from coclust_ppl.models import Entries
 from coclust_ppl.models.families.base import Family, Params
 
@@ -200,7 +201,7 @@ class Svi:
     def init(self, key: Array, data: Data) -> State:
         """Centre the guide on a random point."""
         svi, params = self.prepare(data)
-        rng = np.random.default_rng(np.asarray(_raw(key)))
+        rng = generator(key)
         params = {
             name: jax.device_put(
                 rng.uniform(-1, 1, x.shape)

@@ -46,7 +46,7 @@ class Labelled(NamedTuple):
             summarise, weights = (row_statistics, col_statistics)[axis], jnp.eye(n)[others]
             return summarise(self._layout, self.family, self.problem.effects, weights).mT
         side = self._side(axis)
-        sums = self._scatter(axis, side.own * n + _take(others, side.other), self.shape[axis] * n)
+        sums = self._scatter(axis, side.own * n + take(others, side.other), self.shape[axis] * n)
         return sums.reshape(self.shape[axis], n, -1)
 
     def grid_stats(self, labels: list[Labels], shape: tuple[int, int]) -> Stats:
@@ -55,7 +55,7 @@ class Labelled(NamedTuple):
             by_row = self.member_stats(0, labels[1], shape[1])
             return jax.ops.segment_sum(by_row, labels[0], shape[0])
         side = self._layout.by_row
-        block = _take(labels[0], side.own) * shape[1] + _take(labels[1], side.other)
+        block = take(labels[0], side.own) * shape[1] + take(labels[1], side.other)
         return self._scatter(0, block, shape[0] * shape[1]).reshape(*shape, -1)
 
     def scores(
@@ -67,11 +67,11 @@ class Labelled(NamedTuple):
         side, n_levels = self._side(axis), self.family.n_levels
         if n_levels:
             keyed = side._replace(
-                other=_take(others, side.other) * n_levels + side.values.astype("int32")
+                other=take(others, side.other) * n_levels + side.values.astype("int32")
             )
             table, weight = natural.reshape(-1, natural.shape[2]), side.observed.astype(float)
             return sparse_product(keyed, weight, table, side.pointers[::n_levels])
-        keyed, each = side._replace(other=_take(others, side.other)), self._statistics(axis, side)
+        keyed, each = side._replace(other=take(others, side.other)), self._statistics(axis, side)
         products = (sparse_product(keyed, x, natural[:, s]) for s, x in enumerate(each.T))
         return sum(products, jnp.zeros(()))
 
@@ -123,5 +123,6 @@ def running_total(x: Float[Array, "n ..."]) -> Float[Array, "n+1 ..."]:
     return jnp.concatenate([before, last[None]])
 
 
-def _take(labels: Labels, at: Int[Array, " padded"]) -> Int[Array, " padded"]:
-    return jnp.asarray(labels).at[at].get(mode=IN_BOUNDS, wrap_negative_indices=False)
+def take(table: Array, at: Int[Array, " padded"]) -> Array:
+    """A look-up at positions that are known to be valid."""
+    return jnp.asarray(table).at[at].get(mode=IN_BOUNDS, wrap_negative_indices=False)

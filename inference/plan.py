@@ -52,12 +52,21 @@ class Plan:
         remaining = np.maximum(1 - np.arange(first, last) / max(self.warmup, 1), 0)
         return self.temperature ** (remaining * (self.warmup > 0))
 
-    def next_look(self, done: int, thin: int) -> int:
-        """The step, counted likewise, after which the chains are next looked at."""
-        if done < self.warmup:
-            return min(done + self.window, self.warmup)
+    def round(self, done: int) -> tuple[int, Float[np.ndarray, " steps"], list[int] | None]:
+        """A chain's next round: its first step, its temperatures, and the steps that give draws.
+
+        It depends only on the steps done, so a run that is broken off goes on as it would have.
+        """
+        sampled, thin = done - self.warmup, 1
+        while self.keep and sampled // thin > self.keep:
+            thin *= 2
         span = self.window * thin
-        return self.warmup + min(((done - self.warmup) // span + 1) * span, self.steps)
+        last = self.warmup + min((sampled // span + 1) * span, self.steps)
+        last = min(done + self.window, self.warmup) if sampled < 0 else last
+        kept = [
+            n for n in range(max(done, self.warmup) + 1, last + 1) if (n - self.warmup) % thin == 0
+        ]
+        return done, self.temperatures(done, last), kept if self.keep else None
 
     def is_judgement(self, done: int) -> bool:
         """Whether a sampler is judged now. Windows that are powers of two reach these steps."""

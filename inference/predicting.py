@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, UInt32
 from coclust_ppl.inference.alignment import AXES
 from coclust_ppl.inference.driver import Info, Sampler
 from coclust_ppl.inference.labelled import Labelled
+from coclust_ppl.inference.splitmix import quick_key
 from coclust_ppl.inference.variates import categorical, draw_parameters, open_uniform
 from coclust_ppl.models.families.base import Params
 from coclust_ppl.models.mondrian import Strips, block_of
@@ -64,7 +65,7 @@ class Predicting:
         else:
             labels = [sites[f"{axis}_labels"].astype("int32") for axis in AXES]
             stats = source.grid_stats(labels, (len(sites["row_weights"]),) * 2)
-        params = draw_parameters(jax.random.wrap_key_data(state.seed), source.family, stats)
+        params = draw_parameters(quick_key(state.seed), source.family, stats)
         return sites | params | source.family.readable(params)
 
 

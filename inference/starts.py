@@ -15,6 +15,7 @@ from coclust_ppl.inference.driver import advance, best_of
 from coclust_ppl.inference.problem import Axis, Problem
 from coclust_ppl.inference.products import col_statistics, row_scores
 from coclust_ppl.inference.sweep import Blocks, block_statistics
+from coclust_ppl.inference.variates import generator
 from coclust_ppl.models.families import Family
 
 Embedding = Float[np.ndarray, "size rank"]
@@ -35,7 +36,7 @@ class RandomStart:
     """The papers' start: memberships drawn uniformly from the simplex, except the known ones."""
 
     def __call__(self, key: Array, data: Problem) -> State:
-        rng = _generator(key)
+        rng = generator(key)
 
         def draw(axis: Axis) -> Float[np.ndarray, "size clusters"]:
             known, n_clusters = np.asarray(axis.known), len(axis.concentration)
@@ -66,7 +67,7 @@ class BlockModelStart:
     steps: int = 20
 
     def __call__(self, key: Array, data: Problem) -> State:
-        rng = _generator(key)
+        rng = generator(key)
         fits = [self._fit(key, rng, data)]
         if any(sure(fits[0][1], data)):
             fits += [self._fit(key, rng, data) for _ in range(self.candidates - 1)]
@@ -81,7 +82,7 @@ class BlockModelStart:
 
 def spectral_labels(key: Array, data: Problem) -> list[Int[np.ndarray, " size"]]:
     """The rows' and the columns' k-means labels in a spectral embedding."""
-    return [shares.argmax(1) for shares in _spectral(_generator(key), data)]
+    return [shares.argmax(1) for shares in _spectral(generator(key), data)]
 
 
 def _spectral(rng: np.random.Generator, data: Problem) -> list[Float[np.ndarray, "size clusters"]]:
@@ -127,10 +128,6 @@ def sure(state: State, data: Problem) -> list[bool]:
 
 
 _contrast = jax.jit(lambda family, key, stats: family.contrast(key, stats))
-
-
-def _generator(key: Array) -> np.random.Generator:
-    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
 
 
 def _state(

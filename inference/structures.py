@@ -1,7 +1,7 @@
 """What draws of a model's sites say about its blocks, for each way of arranging blocks."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -21,6 +21,8 @@ class Grid:
     sites: Sites
     values: Values
     shape: tuple[int, int]
+    # Whether chains that have mixed hold the same clusters.
+    identified: ClassVar[bool] = True
 
     def shares(self, axis: int) -> Float[np.ndarray, "draws size clusters"]:
         return self.sites.shares(self.values, axis, self.shape[axis])

@@ -15,6 +15,11 @@ from coclust_ppl.models.families.base import Family, Params, Stats
 FEW, GROUP = 1024, 32
 
 
+def generator(key: Array) -> np.random.Generator:
+    """NumPy's generator from a JAX key, for starts, which are not compiled."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(key)))
+
+
 def open_uniform(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
     """Uniform draws that are never 0 or 1, so that their logs and normal scores are finite."""
     return jax.random.uniform(key, shape, minval=jnp.finfo(jnp.result_type(float)).eps)

@@ -23,6 +23,8 @@ class Entries:
     shape : (int, int)
     row_effects, col_effects : float arrays or None
         Covariates of each row and column, for families that use them.
+    row_features, col_features : float arrays or None
+        Features of where each member's entries are, for models that use them.
     """
 
     rows: Int[Array, " entries"]
@@ -31,6 +33,8 @@ class Entries:
     shape: tuple[int, int] = field(metadata={"static": True})
     row_effects: Float[Array, " rows"] | None = None
     col_effects: Float[Array, " cols"] | None = None
+    row_features: Float[Array, "rows features"] | None = None
+    col_features: Float[Array, "cols features"] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)

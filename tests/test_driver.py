@@ -50,8 +50,8 @@ def test_annealing_is_geometric_and_ends_at_one():
 
 
 def test_an_interruption_keeps_the_work_so_far():
-    def interrupt(step, objective):
-        if step == 20:
+    def interrupt(chains):
+        if len(chains[0].trace) == 20:
             raise KeyboardInterrupt
 
     result = run(Shrink(), 0.5, Plan(1000, 0), seed=0, chains=3, report=interrupt)

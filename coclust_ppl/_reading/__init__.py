@@ -1,4 +1,8 @@
-"""Reading files: ``files`` gives text, ``delimited`` a table, and ``long`` or ``wide`` a matrix."""
+"""Reading files.
+
+``files`` tells the format. ``delimited``, ``excel`` or ``parquet`` gives a table, of which ``long``
+or ``wide`` makes a matrix; ``arrays`` makes one directly.
+"""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -9,9 +13,9 @@ from pathlib import Path
 import pandas as pd
 
 from coclust_ppl._matrix import Matrix
-from coclust_ppl._reading import delimited, files
+from coclust_ppl._reading import arrays, delimited, excel, files, parquet
 from coclust_ppl._reading.layout import choose_layout
-from coclust_ppl._reading.long import read_ids, read_long
+from coclust_ppl._reading.long import read_ids, read_links, read_long
 from coclust_ppl._reading.options import Column, Options, several
 from coclust_ppl._reading.table import Table
 from coclust_ppl._reading.wide import read_wide
@@ -35,8 +39,13 @@ def read(
     sep: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    absent: str | None = None,
+    pairs: Sequence[str | int] | None = None,
+    member: str | None = None,
+    sheet: str | int | None = None,
+    variable: str | None = None,
 ) -> Matrix:
-    """Read a matrix from a delimited text file.
+    """Read a matrix from delimited text, Excel, Parquet, Matrix Market, NumPy or MATLAB.
 
     An option left as ``None`` is worked out from the file. The matrix's repr says how the file
     was read.
@@ -44,7 +53,7 @@ def read(
     Parameters
     ----------
     path : str or path-like
-        A text file, plain or in a gzip or single-file zip archive.
+        The file, plain or packed with gzip, bzip2, xz or zip. Its content tells its format.
     layout : {"long", "wide"}, optional
         ``"long"`` has a row name, a column name and a value on each line. ``"wide"`` has one
         line for each row of the matrix.
@@ -68,6 +77,14 @@ def read(
         The decimal mark.
     encoding : str, optional
         Needed only for text that is neither Unicode nor Windows-1252.
+    absent : {"zero", "missing"}, optional
+        What a cell that the file leaves out means. A sparse format needs it. In a long file such
+        cells are missing by default.
+    pairs : (str or int, str or int), optional
+        For a list without values, its two columns of names. Listed pairs are 1, and the rest 0.
+    member, sheet, variable : str, optional
+        Which file of a zip archive, sheet of a workbook (also by position), or array of a MATLAB
+        or npz file. Needed only when there are several.
 
     Returns
     -------
@@ -89,13 +106,24 @@ def read(
     options = Options(
         layout, row, col, value, several(missing), duplicates,
         header, index, several(ignore), sep, decimal, encoding,
+        absent, several(pairs), member, sheet, variable,
     )  # fmt: skip
     with _naming(path) as name:
-        table, options = _open(path, options)
-        layout = choose_layout(table, options)
-        matrix, notes = (read_long if layout == "long" else read_wide)(table, options)
-    source = ", ".join([layout, table.notes[0], *notes, *table.notes[1:]])
-    return replace(matrix, _source=f"read from {name}: {source}")
+        data, kind = files.load(path, member)
+        options.refuse_unused(kind)
+        if kind in arrays.LOADERS:
+            matrix, notes = arrays.read_array(data, kind, options)
+        else:
+            table, options = _open(data, kind, options)
+            del data
+            layout = choose_layout(table, options)
+            reader = read_links if options.pairs else read_long if layout == "long" else read_wide
+            matrix, notes = reader(table, options)
+            notes = [layout, table.notes[0], *notes, *table.notes[1:]]
+    notes += [f"missing={list(options.missing)}"] * bool(options.missing)
+    notes += [f"absent cells are {matrix.absent}"] * bool(absent)
+    source = name if member is None else f"{member} in {name}"
+    return replace(matrix, _source=f"read from {source}: {', '.join(notes)}")
 
 
 def read_pairs(
@@ -121,7 +149,7 @@ def read_pairs(
         encoding=encoding,
     )  # fmt: skip
     with _naming(path):
-        return read_ids(*_open(path, options), (row_names, col_names))
+        return read_ids(*_open(*files.load(path, None), options), (row_names, col_names))
 
 
 @contextmanager
@@ -139,16 +167,22 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[str]:
         raise InputError(f"Cannot read {name or repr(str(path))}. {error}") from None
 
 
-def _open(path: str | os.PathLike[str], options: Options) -> tuple[Table, Options]:
+def _open(data: bytes, kind: str, options: Options) -> tuple[Table, Options]:
     """The file's table without the ignored columns, and the options with what they imply."""
-    data = files.load(path)
-    files.refuse_other_formats(data)
-    text, notes = files.decode(data, options.encoding)
     if names := [column for column in options.columns if isinstance(column, str)]:
         if options.header is False:
             raise InputError(f"With header=False no column is named {names[0]!r}. Use a position.")
         options = replace(options, header=True)
-    table = delimited.split(text, options)
+    notes: list[str] = []
+    if kind == "Parquet":
+        table, options = parquet.read_table(data), replace(options, header=True)
+    elif kind == "Excel":
+        table = excel.read_table(data, options)
+    elif kind == "text":
+        text, notes = files.decode(data, options.encoding)
+        table = delimited.split(text, options)
+    else:
+        raise InputError(f"A {kind} file holds an array, and not a table of names.")
     ignored = [table.locate(column, "ignore") for column in options.ignore]
     if ignored:
         notes.append(f"ignored column{'s' * (len(ignored) > 1)} {str(list(options.ignore))[1:-1]}")

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 
 from coclust_ppl._reading.options import Options
@@ -23,13 +23,20 @@ def split(text: str, options: Options) -> Table:
     """The table in ``text``, without the titles above it."""
     lines = text.split("\n")
     sep = options.sep or _separator(lines)
-    rest = (line for line in _parse(lines, sep) if line[1])
+    return tabulate(
+        _parse(lines, sep), sep, f"{_SEPARATORS.get(sep, repr(sep))}-separated", options
+    )
+
+
+def tabulate(lines: Iterable[Line], sep: str, kind: str, options: Options) -> Table:
+    """The same from lines of fields. ``kind`` says where they came from."""
+    rest = (line for line in lines if line[1])
     head = list(islice(rest, _HEAD))
     if not any(any(fields) for _, fields in head):
         raise InputError("The file is empty. Check that it was saved or downloaded in full.")
     usual, needed = _widths(head)
     titles, head = _split_titles(head, usual, needed, options.header)
-    notes = [f"{_SEPARATORS.get(sep, repr(sep))}-separated"]
+    notes = [kind]
     if skipped := [number for number, fields in titles if any(fields)]:
         span = f"line {skipped[0]}" if len(skipped) == 1 else f"lines {skipped[0]}-{skipped[-1]}"
         notes.append(f"skipped the title on {span}")

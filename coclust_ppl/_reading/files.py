@@ -1,29 +1,51 @@
-"""From a path to text: unpacking, telling the format, and decoding."""
+"""From a path to bytes or text: unpacking, telling the format, and decoding."""
 
+import bz2
 import codecs
 import gzip
 import io
+import lzma
 import os
 import re
 import zipfile
 import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
+from coclust_ppl._names import show_some
 from coclust_ppl.models.errors import InputError
 
-_SAVE_AS_CSV = "Save it as CSV, or load it with {} and pass the result to Matrix."
-_UNPACK = "Unpack it first, or compress it with gzip."
-
-# Leading bytes, what they mark, and what to do about it.
-_OTHER_FORMATS = (
-    (rb"\xd0\xcf\x11\xe0|PK\x03\x04", "a spreadsheet", _SAVE_AS_CSV.format("pandas.read_excel")),
-    (rb"PAR1\x15", "a Parquet file", _SAVE_AS_CSV.format("pandas.read_parquet")),
-    (rb"MATLAB \d\.\d MAT", "a MATLAB file", _SAVE_AS_CSV.format("scipy.io.loadmat")),
-    (rb"\x93NUMPY", "a NumPy file", _SAVE_AS_CSV.format("numpy.load")),
-    (rb"%%MatrixMarket", "a Matrix Market file", _SAVE_AS_CSV.format("scipy.io.mmread")),
-    (rb'\s*(\[\s*)?\{\s*"|\s*\[\s*\[', "a JSON file", _SAVE_AS_CSV.format("pandas.read_json")),
+# By their leading bytes. A zip file is told by what it holds.
+_FORMATS = {
+    "Excel": rb"\xd0\xcf\x11\xe0",
+    "Parquet": rb"PAR1\x15",
+    "MATLAB": rb"MATLAB \d\.\d MAT",
+    "NumPy": rb"\x93NUMPY",
+    "Matrix Market": rb"%%MatrixMarket",
+}
+_LOAD = "Load it with {} and pass the result to fit or to Matrix."
+_REFUSED = (
+    (rb'\s*(\[\s*)?\{\s*"|\s*\[\s*\[', "a JSON file", _LOAD.format("pandas.read_json")),
+    (rb"\x89HDF", "an HDF5 file", _LOAD.format("anndata.read_h5ad, xarray or h5py")),
+    (rb"ARROW1", "a Feather file", _LOAD.format("pandas.read_feather")),
     (rb"(?i)\s*<(!doctype|html|\?xml)", "a web page or XML", "Download the data as CSV."),
-    (rb"BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd|(?s:.{257})ustar[\x00 ]", "an archive", _UNPACK),
+    (rb"\x28\xb5\x2f\xfd|(?s:.{257})ustar[\x00 ]", "a tar or zstd archive", "Unpack it first."),
+)
+_PACKED = (
+    (rb"\x1f\x8b", gzip.decompress),
+    (rb"BZh\d1AY", bz2.decompress),
+    (rb"\xfd7zXZ", lzma.decompress),
+)
+_ZIP = rb"PK\x03\x04|PK\x05\x06"
+_DAMAGE = (
+    OSError,
+    EOFError,
+    RuntimeError,
+    ValueError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
 )
 
 # UTF-32 first: its little-endian mark starts with that of UTF-16.
@@ -34,30 +56,81 @@ _MARKS = (
 )
 
 
-def load(path: str | os.PathLike[str]) -> bytes:
-    """The file's content, out of its gzip or zip wrapping."""
+def load(path: str | os.PathLike[str], member: str | None) -> tuple[bytes, str]:
+    """The file's content, out of any wrapping, and its format: "text", or a name."""
     try:
         data = Path(path).expanduser().read_bytes()
-        if data.startswith(b"\x1f\x8b"):
-            return gzip.decompress(data)
-        return _unzip(data) if data.startswith((b"PK\x03\x04", b"PK\x05\x06")) else data
+        if re.match(_ZIP, data) and not _zipped_format(data):
+            data = _unzip(data, member)
+        elif member is not None:
+            raise InputError("member names a file in a zip archive, and this is not one.")
+        data = next((unpack(data) for start, unpack in _PACKED if re.match(start, data)), data)
+        return data, _format(data)
     except FileNotFoundError:
         raise InputError(
             f"There is no file at {Path(path).absolute()}. Check the path of the local file."
         ) from None
     except IsADirectoryError:
         raise InputError("This is a folder. Give the path of one file in it.") from None
-    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+    except InputError:
+        raise
+    except _DAMAGE as error:
+        raise _unreadable(error) from None
+
+
+@contextmanager
+def parsing(extra: str | None = None) -> Iterator[None]:
+    """Around another library's reader, each of which has its own errors for a damaged file."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except ImportError as error:
         raise InputError(
-            f"The file cannot be opened ({error}). Check that it is complete and readable."
+            f"This format needs the {extra!r} extra: from the project's folder, run "
+            f"pip install '.[{extra}]'. ({str(error).splitlines()[0]})"
         ) from None
+    except Exception as error:
+        raise _unreadable(error) from error
 
 
-def refuse_other_formats(data: bytes) -> None:
-    """Raise if the content is of a known format other than delimited text."""
-    for start, kind, fix in _OTHER_FORMATS:
+def choose(option: str, given: str | None, names: Sequence[str], likely: Sequence[str]) -> str:
+    """The sheet, variable or member that was asked for, or else the only likely one."""
+    if given is None and len(likely) == 1:
+        return likely[0]
+    if given in names:
+        return str(given)
+    if not names:
+        raise InputError("The file is empty. Check that it was saved or downloaded in full.")
+    lack = f"There is no {option} {given!r}. " * (given is not None)
+    raise InputError(f"{lack}The file holds {show_some(names, 12)}. Pass {option} to choose one.")
+
+
+def _unreadable(error: Exception) -> InputError:
+    return InputError(
+        f"The file cannot be opened ({error}). Check that it is complete and readable."
+    )
+
+
+def _format(data: bytes) -> str:
+    if re.match(_ZIP, data):
+        if kind := _zipped_format(data):
+            return kind
+        raise InputError("This is an archive within an archive. Unpack it first.")
+    for start, kind, fix in _REFUSED:
         if re.match(start, data[:512]):
-            raise InputError(f"This is {kind}, and read opens only delimited text. {fix}")
+            raise InputError(f"This is {kind}, which read does not open. {fix}")
+    return next((kind for kind, start in _FORMATS.items() if re.match(start, data)), "text")
+
+
+def _zipped_format(data: bytes) -> str | None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = archive.namelist()
+    if "mimetype" in names:
+        raise InputError("This is an OpenDocument file. Save it as xlsx or CSV.")
+    if "[Content_Types].xml" in names:
+        return "Excel"
+    return "NumPy" if names and all(name.endswith(".npy") for name in names) else None
 
 
 def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
@@ -80,7 +153,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
     if any(control in text for control in "\0\x1d\x1e\x1f"):
         raise InputError(
-            "The file holds binary data, and read opens only delimited text. "
+            "The file holds binary data in a format that read does not know. "
             "Save it as CSV, or pass encoding if it is text."
         )
     return text, notes
@@ -98,15 +171,13 @@ def _marked_encoding(data: bytes) -> str | None:
     return None
 
 
-def _unzip(data: bytes) -> bytes:
+def _unzip(data: bytes, member: str | None) -> bytes:
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = archive.namelist()
-        if "[Content_Types].xml" in names or "mimetype" in names:
-            return data  # A spreadsheet, which is a zip file inside.
         # macOS adds hidden companions to every archive.
-        names = [n for n in names if n[-1] != "/" and not PurePosixPath(n).name.startswith(".")]
-        if len(names) != 1:
-            raise InputError(
-                f"The archive holds {len(names)} files. Unpack it and read the one that you want."
-            )
-        return archive.read(names[0])
+        names = [
+            n
+            for n in archive.namelist()
+            if n[-1] != "/" and not PurePosixPath(n).name.startswith(".")
+        ]
+        short = [name for name in names if PurePosixPath(name).name == member]
+        return archive.read(choose("member", short[0] if len(short) == 1 else member, names, names))

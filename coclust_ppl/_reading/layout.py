@@ -17,7 +17,7 @@ def choose_layout(table: Table, options: Options) -> str:
     """``"long"`` or ``"wide"``, from the options or else from the file."""
     if options.layout is not None:
         return options.layout
-    if (options.row, options.col, options.value) != (None, None, None):
+    if options.given(("row", "col", "value", "pairs")):
         return "long"
     if options.header is not False and id_columns(table):
         return "long"

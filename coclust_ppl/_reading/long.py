@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from coclust_ppl._matrix import Matrix
+from coclust_ppl._matrix import Matrix, listed_entries, merged
 from coclust_ppl._names import show_some
 from coclust_ppl._reading import spelling
 from coclust_ppl._reading.options import Options
@@ -25,8 +25,8 @@ def read_long(table: Table, options: Options) -> tuple[Matrix, list[str]]:
     """The matrix, and notes on how it was read."""
     row, col, value = chosen = _choose_columns(table, options, ("row", "col", "value"))
     header = _has_header(table, options, chosen, (None, None))
-    rows = spelling.as_names(table.names(row, header, "row"))
-    cols = spelling.as_names(table.names(col, header, "column"))
+    rows = table.names(row, header, "row")
+    cols = table.names(col, header, "column")
     floats, categories, notes = read_values(table, [value], header, options)
     values = floats[:, 0]
     if categories is not None:
@@ -35,7 +35,22 @@ def read_long(table: Table, options: Options) -> tuple[Matrix, list[str]]:
     notes = ["header" if header else "no header", roles, *notes]
     if unused := [table.label(j, header) for j in table.columns if j not in chosen]:
         notes.append(f"ignored column{'s' * (len(unused) > 1)} {', '.join(unused)}")
-    return Matrix.from_entries(rows, cols, values, options.duplicates), notes
+    listed = listed_entries(rows, cols, values)
+    return merged(listed, options.duplicates, options.absent or "missing"), notes
+
+
+def read_links(table: Table, options: Options) -> tuple[Matrix, list[str]]:
+    """A matrix of ones for the pairs that are listed, and zeros elsewhere."""
+    columns = [table.locate(column, "pairs") for column in options.pairs]
+    if columns[0] == columns[1]:
+        raise InputError("pairs must be two different columns.")
+    header = _has_header(table, options, columns, (None, None))
+    rows, cols = table.names(columns[0], header, "row"), table.names(columns[1], header, "column")
+    roles = "1 for each pair in columns {} and {}".format(
+        *(table.label(j, header) for j in columns)
+    )
+    listed = listed_entries(rows, cols, np.ones(len(rows)))
+    return merged(listed, "last", "zero"), ["header" if header else "no header", roles]
 
 
 def read_ids(table: Table, options: Options, known: Known) -> pd.DataFrame:
@@ -43,8 +58,8 @@ def read_ids(table: Table, options: Options, known: Known) -> pd.DataFrame:
     row, col = _choose_columns(table, options, ("row", "col"))
     after = [j for j in table.columns if j > max(row, col)]
     header = _has_header(table, options, [row, col, *after[:1]], known)
-    rows = spelling.as_names(table.names(row, header, "row"), known[0])
-    cols = spelling.as_names(table.names(col, header, "column"), known[1])
+    rows = table.names(row, header, "row", known[0])
+    cols = table.names(col, header, "column", known[1])
     return pd.DataFrame({"row": rows, "col": cols})
 
 

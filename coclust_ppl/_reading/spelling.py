@@ -21,6 +21,10 @@ def _number(decimal: str, group: str) -> str:
 # By decimal mark.
 NUMBER = {mark: re.compile(_number(mark, other), re.I) for mark, other in (".,", ",.")}
 
+_TO_PYTHON = {
+    mark: str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(other + GROUP_MARKS))
+    for mark, other in (".,", ",.")
+}
 _INTEGER = re.compile("0|-?[1-9][0-9]{0,99}")
 _CODE = re.compile("0[0-9]+")
 _ID_HEADING = re.compile(
@@ -29,6 +33,11 @@ _ID_HEADING = re.compile(
     r"([ _.-]?(id|name))?|.*[ _.-]id|unnamed: 0)|.*[a-z]I[dD]"
 )
 _VALUE_HEADING = re.compile(r"(?i)(value|val|rating|score|count|weight|vote|expression)s?")
+
+
+def to_float(field: str, decimal: str) -> float:
+    """The value of a field that matches ``NUMBER[decimal]``."""
+    return float(field.translate(_TO_PYTHON[decimal]))
 
 
 def is_integer(field: str) -> bool:

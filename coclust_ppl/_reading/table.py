@@ -2,6 +2,7 @@
 
 import csv
 import io
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,8 +11,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
 
-from coclust_ppl._names import show_some
+from coclust_ppl._names import as_index, show_some
 from coclust_ppl._reading.options import Column
+from coclust_ppl._reading.spelling import as_names
 from coclust_ppl.models.errors import InputError
 
 # Control characters that no accepted text holds, so that fields need no quoting.
@@ -30,18 +32,20 @@ class Table:
     lines : the line number of each record.
     columns : the positions in the file of the columns in use.
     gaps : for each line of separators only, how many records come before it.
-    sep : the file's separator.
+    sep : the separator of a text file; otherwise empty.
     notes : how the file was read, for the matrix's repr.
     doubtful : the line, if any, that was skipped as a title but could be a row.
+    frame : for a format whose columns have types, the data; ``records`` then has only their head.
     """
 
     records: list[str]
-    lines: list[int]
+    lines: Sequence[int]
     columns: list[int]
     gaps: list[int]
     sep: str
     notes: list[str]
     doubtful: list[int]
+    frame: pd.DataFrame | None = None
 
     @cached_property
     def sample(self) -> Fields:
@@ -99,15 +103,17 @@ class Table:
             **how,
         )[columns]
 
-    def names(self, column: int, header: bool, axis: str) -> pd.Series:
-        """A column of names, as text."""
+    def names(self, column: int, header: bool, axis: str, known: Any = None) -> pd.Index:
+        """A column of names. Text gets its type from its spelling, or from ``known`` names."""
+        if self.frame is not None:
+            return as_index(self.frame.iloc[:, column], axis).rename(None)
         names = self.parse([column], header, dtype=object, na_filter=False)[column]
         if (empty := names == "").any():
             raise InputError(
                 f"The {axis} name at {self.where(int(empty.argmax()), column, header)} is empty. "
                 "Fill it in or delete the line."
             )
-        return names
+        return as_names(names, known)
 
     def label(self, column: int, header: bool) -> str:
         """A column's name if it has one, otherwise its position."""

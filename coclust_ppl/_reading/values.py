@@ -3,14 +3,16 @@
 import re
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
 from coclust_ppl._reading.options import Options
-from coclust_ppl._reading.spelling import GROUP_MARKS, MISSING, MISSING_NUMBER, NUMBER, TRUTH
+from coclust_ppl._reading.spelling import MISSING, MISSING_NUMBER, NUMBER, TRUTH, to_float
 from coclust_ppl._reading.table import Table
+from coclust_ppl._values import frame_values, to_floats
 from coclust_ppl.models.errors import InputError
 
 Values = Float[np.ndarray, "lines columns"]
@@ -22,20 +24,15 @@ _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 _WITH_UNIT = re.compile(r"[-+(]?[$€£¥]?\s?-?[0-9][0-9.,\s]*[%$€£¥]?\)?")
-_TO_PYTHON = {
-    mark: str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(other + GROUP_MARKS))
-    for mark, other in (".,", ",.")
-}
 
 
 def read_values(
     table: Table, columns: list[int], header: bool, options: Options
 ) -> tuple[Values, pd.Index | None, list[str]]:
     """Floats with NaN for missing, the categories that they index if text, and notes."""
-    texts = [code.strip() for code in options.missing if isinstance(code, str)]
-    codes = [float(code) for code in options.missing if not isinstance(code, str)]
-    codes += [float(t.translate(_TO_PYTHON["."])) for t in texts if NUMBER["."].fullmatch(t)]
-    notes = [f"missing={list(options.missing)}"] if options.missing else []
+    codes, texts = options.codes
+    if table.frame is not None:
+        return *_typed(table, columns, [*codes, *texts]), []
     # Semicolons hint at a decimal comma, and then 1.234 needs a closer look.
     if (options.decimal or ("," if table.sep == ";" else ".")) == ".":
         with suppress(ValueError):
@@ -44,9 +41,18 @@ def read_values(
             ).to_numpy(copy=True)
             values[np.isin(values, codes)] = np.nan
             if not np.isinf(values).any():
-                return values, None, notes
-    values, categories, more = _by_spelling(table, columns, header, options.decimal, texts, codes)
-    return values, categories, notes + more
+                return values, None, []
+    return _by_spelling(table, columns, header, options.decimal, texts, codes)
+
+
+def _typed(table: Table, columns: list[int], codes: list[Any]) -> tuple[Values, pd.Index | None]:
+    frame = table.frame.iloc[:, columns]  # type: ignore[union-attr]
+    cells, declared = frame_values(frame.mask(frame.isin(codes)) if codes else frame)
+    flat = cells.ravel() if declared is None else pd.Categorical(cells.ravel(), declared)
+    floats, categories = to_floats(
+        flat, lambda i: table.where(i // len(columns), columns[i % len(columns)], True)
+    )
+    return floats.reshape(cells.shape), categories
 
 
 def _by_spelling(
@@ -70,7 +76,7 @@ def _by_spelling(
     valid = {mark: _where(spelt, NUMBER[mark].fullmatch) & ~absent for mark in NUMBER}
     decimal = decimal or _decimal_mark(spelt, valid, table.sep, first)
     numeric, floats = valid[decimal], np.full(len(spelt), np.nan)
-    floats[numeric] = [float(s.translate(_TO_PYTHON[decimal])) for s in spelt[numeric]]
+    floats[numeric] = [to_float(s, decimal) for s in spelt[numeric]]
     absent |= np.isin(floats, codes)
     floats[absent] = np.nan
     if (infinite := np.isinf(floats)).any():

@@ -20,6 +20,8 @@ Edge = Shaped[np.ndarray, " fields"]
 
 def read_wide(table: Table, options: Options) -> tuple[Matrix, list[str]]:
     """The matrix, and notes on how it was read."""
+    if options.absent == "zero":
+        raise InputError("absent='zero' is for long and sparse files. A wide one lists every cell.")
     lead = table.columns[0] if options.row is None else table.locate(options.row, "row")
     sample = table.sample[:, [lead, *(j for j in table.columns if j != lead)]]
     index = True if options.row is not None else options.index
@@ -38,16 +40,18 @@ def read_wide(table: Table, options: Options) -> tuple[Matrix, list[str]]:
         )
     columns = table.without([lead] * index).columns
     values, categories, notes = read_values(table, columns, header, options)
-    if len(table.columns) == 1 and categories is not None and options.sep is None:
+    if len(table.columns) == 1 and categories is not None and options.sep is None and table.sep:
         raise InputError("Each line is one piece of text. Pass sep, the mark between its fields.")
     rows = cols = None
     if header:
         names = [table.first[j] for j in columns]
-        cols = _axis(names, "column", "position", columns, "pass ignore")
+        _check_axis(names, "column", "position", columns, "pass ignore")
+        typed = table.frame
+        cols = spelling.as_names(names) if typed is None else pd.Index(list(typed.columns[columns]))
     if index:
-        names = table.names(lead, header, "row").tolist()
+        rows = table.names(lead, header, "row")
         fix = "pass layout='long' for a list of entries or index=False for a column of values"
-        rows = _axis(names, "row", "line", table.lines[header:], fix)
+        _check_axis(list(map(str, rows)), "row", "line", table.lines[header:], fix)
     elif gaps := [gap - header for gap in table.gaps if gap >= header]:
         # Position is a row's only name, so a row with nothing observed must keep its place.
         values = np.insert(values, gaps, np.nan, axis=0)
@@ -61,8 +65,8 @@ def read_wide(table: Table, options: Options) -> tuple[Matrix, list[str]]:
     ]
 
 
-def _axis(names: list[str], axis: str, unit: str, places: Sequence[int], fix: str) -> pd.Index:
-    """The names of one axis, checked here because only the file knows where they stand."""
+def _check_axis(names: list[str], axis: str, unit: str, places: Sequence[int], fix: str) -> None:
+    """Checked here because only the file knows where the names stand."""
     seen: dict[str, int] = {}
     for name, place in zip(names, places, strict=True):
         if not name:
@@ -72,7 +76,6 @@ def _axis(names: list[str], axis: str, unit: str, places: Sequence[int], fix: st
                 f"The {axis} name {name!r} appears more than once, at {unit}s {seen[name]} and "
                 f"{place}. Rename one, or {fix}."
             )
-    return spelling.as_names(names)
 
 
 def _has_header(sample: Fields, options: Options) -> bool | None:

@@ -15,7 +15,7 @@ from coclust_ppl.inference.mondrian.cuts import Cuts, Source
 from coclust_ppl.inference.mondrian.jumps import MOVES, jump
 from coclust_ppl.inference.mondrian.start import from_grid
 from coclust_ppl.inference.restaurant import sizes_of
-from coclust_ppl.inference.variates import categorical, log_gamma_variates, open_uniform
+from coclust_ppl.inference.variates import categorical, generator, log_gamma_variates, open_uniform
 from coclust_ppl.models.families.base import Params, Stats
 from coclust_ppl.models.mondrian import (
     BUDGET_RATE,
@@ -70,7 +70,7 @@ class ReversibleJump:
         grid, _ = advance(
             self.grid, key, grid, data.grid, 0, np.full(self.grid.burn_in, GRID_TEMPERATURE)
         )
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        rng = generator(key)
         labels = jax.device_get(grid.labels)
         partition, positions, stats = from_grid(rng, data.source, labels, self.grid.room, self.room)
         parts = Cuts.of(partition), positions, stats, data.budget, np.float64(1)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ class EmState(NamedTuple):
     last: State
     samples: list[State]
     temperature: Float[Array, ""]
+    begun: Any
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,13 @@ class GibbsEm:
 
     def init(self, key: Array, data: Field) -> EmState:
         """The start."""
-        return EmState(_start(key, data, self.n_blocks, self.start), [], np.float64(1))  # type: ignore[arg-type]
+        first = _start(key, data, self.n_blocks, self.start)
+        return EmState._make([first, [first] * self.samples, np.float64(1), np.False_])
 
     def step(self, key: Array, state: EmState, data: Field) -> tuple[EmState, Info]:
         """One iteration."""
         last, samples, objectives = state.last, [], []
-        if self.moves and state.samples:
+        if self.moves and state.begun:
             last = Builder(jax.random.fold_in(key, 2**31), data, self.n_blocks).improve(last)
         if len(schedule := self.schedule()):
             last = advance(Sweep(), key, last, data, 0, schedule)[0]
@@ -59,7 +61,7 @@ class GibbsEm:
             objectives.append(info.objective)
         last = maximise(Cells(data), samples, iterations=20)
         samples = [each._replace(params=last.params, logits=last.logits) for each in samples]
-        return state._replace(last=last, samples=samples), Info(np.mean(objectives))  # type: ignore[arg-type]
+        return state._replace(last=last, samples=samples, begun=np.True_), Info(np.mean(objectives))  # type: ignore[arg-type]
 
     def schedule(self) -> Float[np.ndarray, " sweeps"]:
         """The temperatures above 1: the first, times ``factor`` every ``interval`` sweeps."""

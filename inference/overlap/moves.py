@@ -14,6 +14,7 @@ from coclust_ppl.inference.overlap.m_step import Cells, maximise, rate_logits, t
 from coclust_ppl.inference.overlap.search import Candidate, search
 from coclust_ppl.inference.overlap.sweep import OFF, Field, State, Sweep
 from coclust_ppl.inference.starts import k_means
+from coclust_ppl.inference.variates import generator
 from coclust_ppl.models.overlapping import finite_natural
 
 # A block must be e^3, about 20, times as probable as its absence.
@@ -43,7 +44,7 @@ class Builder:
 
     def __init__(self, key: Array, data: Field, n_blocks: int) -> None:
         self.cells, self.data, self.n_blocks, self.key = Cells(data), data, n_blocks, key
-        self.rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+        self.rng = generator(key)
         self.batch = math.ceil((len(self.cells.values) / SMALL) ** 2)
         self.tries = math.ceil(3 / self.batch)
 

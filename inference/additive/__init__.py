@@ -1,0 +1,1 @@
+"""Inference for a sum of small co-clusterings."""

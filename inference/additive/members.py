@@ -1,0 +1,133 @@
+"""Gibbs updates for one axis's members: their labels in every layer, biases and noise."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from coclust_ppl.inference.alignment import AXES
+from coclust_ppl.inference.labelled import IN_BOUNDS, take
+from coclust_ppl.inference.layout import Layout
+from coclust_ppl.inference.products import sparse_product
+from coclust_ppl.inference.variates import categorical, normal_score, open_uniform
+from coclust_ppl.models.additive import MEMBER_NOISE_PRIOR, noise_precision
+from coclust_ppl.models.families.base import Family, Params
+
+Entries = Float[Array, " padded"]
+
+
+class Data(NamedTuple):
+    """The entries, which are used in row order; and each member's count of them, and features."""
+
+    layout: Layout
+    family: Family
+    counts: list[Float[Array, " size"]]
+    features: list[Float[Array, "size features"]]
+
+    def at(self, axis: int) -> Int[Array, " padded"]:
+        """Each entry's row (0) or column (1)."""
+        return self.layout.by_row[axis]
+
+    def totals(self, axis: int, x: Entries) -> Float[Array, " size"]:
+        """Sums by row or by column."""
+        return jax.ops.segment_sum(x, self.at(axis), len(self.counts[axis]), mode=IN_BOUNDS)
+
+
+def entry_means(sites: Params, data: Data) -> Entries:
+    """The sum of the biases and the layers."""
+    rows, cols = data.at(0), data.at(1)
+
+    def add(total: Entries, layer: Any) -> tuple[Entries, None]:
+        return total + layer[0][layer[1][rows], layer[2][cols]], None
+
+    layers = sites["standard_mean"], sites["row_labels"].T, sites["col_labels"].T
+    return jax.lax.scan(add, sites["row_bias"][rows] + sites["col_bias"][cols], layers)[0]
+
+
+def entry_precisions(sites: Params, data: Data) -> Entries:
+    """Of each entry's noise."""
+    rows, cols = (take(sites[f"{axis}_precision"], data.at(i)) for i, axis in enumerate(AXES))
+    return noise_precision(sites) * rows * cols
+
+
+def bias_centres(sites: Params, data: Data, axis: int) -> Float[Array, " size"]:
+    """The prior means of the biases."""
+    slopes = sites.get(f"{AXES[axis]}_slopes", jnp.zeros(0))
+    return data.features[axis] @ slopes + (0 if axis else sites["offset"])
+
+
+def noise_shapes(data: Data) -> list[Float[Array, " size"]]:
+    """The shapes of the Gamma draws that ``draw_noise`` takes."""
+    return [MEMBER_NOISE_PRIOR[0] + counts / 2 for counts in data.counts]
+
+
+def draw_noise(
+    gammas: Float[Array, " size"], sites: Params, data: Data, axis: int, squares: Entries
+) -> Float[Array, " size"]:
+    """The members' factors of the precision, given the squared residuals."""
+    others = take(sites[f"{AXES[1 - axis]}_precision"], data.at(1 - axis))
+    energy = noise_precision(sites) * data.totals(axis, others * squares)
+    return gammas / (MEMBER_NOISE_PRIOR[1] + energy / 2)
+
+
+def draw_layers(
+    key: Array,
+    sites: Params,
+    data: Data,
+    axis: int,
+    residual: Entries,
+    logits: Float[Array, "layers clusters size"],
+    free: Bool[Array, " size"] | None = None,
+) -> tuple[Params, Entries]:
+    """Layer by layer, each member's label with its bias integrated out, then the bias and table.
+
+    With ``free``, only those members change, and no table does. A layer costs one scatter and two
+    look-ups per entry, however many clusters it has.
+    """
+    own, other, (n_layers, n_clusters, size) = AXES[axis], AXES[1 - axis], logits.shape
+    side, clusters = data.layout[axis], jnp.arange(n_clusters)
+    # An entry's precision is a product, so the members' own factors stay outside the sums.
+    scale, across = noise_precision(sites) * sites[f"{own}_precision"], sites[f"{other}_precision"]
+    flags = (sites[f"{other}_labels"][..., None] == clusters).reshape(len(across), -1)
+    weights = sparse_product(side, side.observed.astype(float), flags * across[:, None]).T * scale
+    factor = take(across, data.at(1 - axis)) * data.layout.by_row.observed
+    prior = sites[f"{own}_bias_precision"]
+    precision = prior + weights[:n_clusters].sum(0)
+    prior_pull = prior * bias_centres(sites, data, axis)
+
+    def update(carry: tuple[Entries, Array], layer: Any) -> tuple[Any, Any]:
+        """Tables over members are indexed by the other axis's cluster first."""
+        (residual, bias), (labels, others, table, shrink, weight, logit, u) = carry, layer
+        at = take(others, data.at(1 - axis)) * size + data.at(axis)
+        before = table.T[:, labels] + bias
+        sums = jax.ops.segment_sum(factor * residual, at, n_clusters * size, mode=IN_BOUNDS)
+        sums = scale * sums.reshape(n_clusters, size) + weight * before
+        pull = sums.sum(0) + prior_pull - table @ weight
+        scores = table @ sums - (table * table) @ weight / 2 + pull * pull / (2 * precision)
+        drawn = categorical((scores + logit).T, u[:size])
+        chosen, normal = drawn == clusters[:, None], normal_score(u[size:])
+        new = (chosen * pull).sum(0) / precision + normal[:size] / jnp.sqrt(precision)
+        if free is not None:
+            drawn, new = jnp.where(free, drawn, labels), jnp.where(free, new, bias)
+        elif axis:
+            certainty = chosen @ weight.T + shrink
+            table = chosen @ (sums - weight * new).T / certainty
+            table += normal[size:].reshape(table.shape) / jnp.sqrt(certainty)
+        change = before - (table.T[:, drawn] + new)
+        return (residual + take(change.ravel(), at), new), (drawn, table)
+
+    layers = (
+        sites[f"{own}_labels"].T,
+        sites[f"{other}_labels"].T,
+        sites["standard_mean"].swapaxes(1, 1 + axis),
+        sites["layer_precision"],
+        weights.reshape(logits.shape),
+        logits,
+        open_uniform(key, (n_layers, 2 * size + n_clusters**2)),
+    )
+    (residual, bias), (labels, tables) = jax.lax.scan(
+        update, (residual, sites[f"{own}_bias"]), layers
+    )
+    new = {f"{own}_labels": labels.T, f"{own}_bias": bias}
+    return sites | new | {"standard_mean": tables.swapaxes(1, 1 + axis)}, residual
