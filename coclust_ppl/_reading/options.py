@@ -78,8 +78,8 @@ class Options:
                 raise InputError(f"missing takes numbers or text, such as 99 or '-'; got {code!r}.")
         if self.layout == "wide" and self.given(("col", "value", "pairs")):
             raise InputError(
-                "col, value and pairs belong to layout='long'. To leave columns out of a wide table, "
-                "pass ignore."
+                "col, value and pairs belong to layout='long'. To leave columns out of a wide "
+                "table, pass ignore."
             )
 
     @property

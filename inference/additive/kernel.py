@@ -66,7 +66,7 @@ class AdditiveGibbs:
 
     def step(self, key: Array, state: State, data: Data) -> tuple[State, Info]:
         """One sweep."""
-        keys, observed = jax.random.split(key, 9), data.layout.by_row.observed
+        keys = jax.random.split(key, 9)
         sites, hidden, residual, _ = _draw_hidden(keys[:2], state, data, move_cuts=True)
         sites = dict(sites)
 
@@ -81,12 +81,12 @@ class AdditiveGibbs:
         gammas = jnp.exp(log_gamma_variates(keys[2], jnp.concatenate(shapes)))
         *by_member, noise, biases, layers = jnp.split(gammas, np.cumsum([*sizes, 1, 2]))
 
-        squares = observed * residual**2
         for i, axis in enumerate(AXES):
-            sites[f"{axis}_precision"] = members.draw_noise(by_member[i], sites, data, i, squares)
+            energy = members.energies(sites, data, i, residual)
+            sites[f"{axis}_precision"] = by_member[i] / (model.MEMBER_NOISE_PRIOR[1] + energy)
         if "noise_precision" in sites:
-            energy = members.entry_precisions(sites, data) @ squares / sites["noise_precision"]
-            sites["noise_precision"] = noise[0] / (model.NOISE_PRIOR[1] + energy / 2)
+            energy = (sites["col_precision"] * energy).sum() / sites["noise_precision"]
+            sites["noise_precision"] = noise[0] / (model.NOISE_PRIOR[1] + energy)
         energy = (sites["standard_mean"] ** 2).sum((1, 2))
         sites["layer_precision"] = layers / (model.LAYER_PRIOR[1] + energy / 2)
 
@@ -172,10 +172,8 @@ def place(key: Array, data: Data, free: list[Bool[Array, " size"]], draw: Params
                 keys[2 + i], sites, data, i, residual, flat, free[i]
             )
             gammas, name = jnp.exp(log_gamma_variates(keys[4 + i], shapes)), f"{AXES[i]}_precision"
-            squares = data.layout.by_row.observed * residual**2
-            sites[name] = jnp.where(
-                free[i], members.draw_noise(gammas, sites, data, i, squares), sites[name]
-            )
+            rates = model.MEMBER_NOISE_PRIOR[1] + members.energies(sites, data, i, residual)
+            sites[name] = jnp.where(free[i], gammas / rates, sites[name])
         return State(sites, hidden, residual, heat)
 
     sites = jax.lax.fori_loop(0, PLACING_ROUNDS, sweep, state_at(draw, data)).sites
@@ -227,9 +225,9 @@ def _log_rest(sites: Params, data: Data, residual: Entries) -> Float[Array, ""]:
     family: Any = data.family
     layers, n_entries = sites["layer_precision"], data.counts[0].sum()
     unit = 2 * math.pi * (1 if family.n_levels else family.scale**2)
-    energy = members.entry_precisions(sites, data) @ (data.layout.by_row.observed * residual**2)
     terms = [
-        (n_entries * jnp.log(model.noise_precision(sites) / unit) - energy) / 2,
+        n_entries * jnp.log(model.noise_precision(sites) / unit) / 2,
+        -sites["col_precision"] * members.energies(sites, data, 1, residual),
         normal(sites["offset"], model.OFFSET_SD**-2),
         gamma(layers, *model.LAYER_PRIOR),
         normal(sites["standard_mean"], layers[:, None, None]),

@@ -22,7 +22,8 @@ def redraw(
     It needs no normal distribution function, which would take longer than the rest of a sweep.
     """
     u, (low, high) = open_uniform(key, (2, len(codes))), _bounds(codes, cuts)
-    radius = jnp.sqrt((hidden - mean) ** 2 - 2 * jnp.log(u[0]) / precision)
+    # Only in single precision is the logarithm vectorised, and a random depth needs no more.
+    radius = jnp.sqrt((hidden - mean) ** 2 - 2 * jnp.log(u[0].astype("float32")) / precision)
     low, high = jnp.maximum(low, mean - radius), jnp.minimum(high, mean + radius)
     return low + u[1] * (high - low)
 
@@ -39,15 +40,9 @@ def move_cuts(
     inner = (codes > 0) & (codes < n_cuts)
     up = jnp.where(inner, (hidden - low) / (high - low), 0)
     down, pull = inner - up, weight * (hidden - mean)
-    terms = (
-        weight > 0,
-        pull * down,
-        pull * up,
-        weight * down**2,
-        2 * weight * down * up,
-        weight * up**2,
-    )
-    sums = jax.ops.segment_sum(jnp.stack(terms, 1), codes, n_cuts + 1, mode=IN_BOUNDS)[1:-1].T
+    terms = inner * (weight > 0), pull * down, pull * up
+    terms += weight * down**2, 2 * weight * down * up, weight * up**2  # type: ignore[assignment]
+    sums = [jax.ops.segment_sum(1.0 * x, codes, n_cuts + 1, mode=IN_BOUNDS)[1:-1] for x in terms]
     counts = sums[0] + GAP_CONCENTRATION - 1
 
     def log_density(new: Cuts) -> Float[Array, ""]:

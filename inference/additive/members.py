@@ -58,17 +58,15 @@ def bias_centres(sites: Params, data: Data, axis: int) -> Float[Array, " size"]:
 
 
 def noise_shapes(data: Data) -> list[Float[Array, " size"]]:
-    """The shapes of the Gamma draws that ``draw_noise`` takes."""
+    """The posterior shapes of the members' factors of the precision."""
     return [MEMBER_NOISE_PRIOR[0] + counts / 2 for counts in data.counts]
 
 
-def draw_noise(
-    gammas: Float[Array, " size"], sites: Params, data: Data, axis: int, squares: Entries
-) -> Float[Array, " size"]:
-    """The members' factors of the precision, given the squared residuals."""
+def energies(sites: Params, data: Data, axis: int, residual: Entries) -> Float[Array, " size"]:
+    """Half of each member's squared residuals, weighted by all but its own factor of precision."""
     others = take(sites[f"{AXES[1 - axis]}_precision"], data.at(1 - axis))
-    energy = noise_precision(sites) * data.totals(axis, others * squares)
-    return gammas / (MEMBER_NOISE_PRIOR[1] + energy / 2)
+    squares = data.layout.by_row.observed * others * residual**2
+    return noise_precision(sites) * data.totals(axis, squares) / 2
 
 
 def draw_layers(
@@ -96,9 +94,14 @@ def draw_layers(
     precision = prior + weights[:n_clusters].sum(0)
     prior_pull = prior * bias_centres(sites, data, axis)
 
-    def update(carry: tuple[Entries, Array], layer: Any) -> tuple[Any, Any]:
+    def settled(carry: tuple[Array, ...]) -> Entries:
+        """A layer's change waits in the loop's state, or XLA would work it out for every entry."""
+        return carry[0] + take(carry[2], carry[3])
+
+    def update(carry: tuple[Array, ...], layer: Any) -> tuple[Any, Any]:
         """Tables over members are indexed by the other axis's cluster first."""
-        (residual, bias), (labels, others, table, shrink, weight, logit, u) = carry, layer
+        labels, others, table, shrink, weight, logit, u = layer
+        residual, bias = settled(carry), carry[1]
         at = take(others, data.at(1 - axis)) * size + data.at(axis)
         before = table.T[:, labels] + bias
         sums = jax.ops.segment_sum(factor * residual, at, n_clusters * size, mode=IN_BOUNDS)
@@ -115,7 +118,7 @@ def draw_layers(
             table = chosen @ (sums - weight * new).T / certainty
             table += normal[size:].reshape(table.shape) / jnp.sqrt(certainty)
         change = before - (table.T[:, drawn] + new)
-        return (residual + take(change.ravel(), at), new), (drawn, table)
+        return (residual, new, change.ravel(), at), (drawn, table)
 
     layers = (
         sites[f"{own}_labels"].T,
@@ -126,8 +129,7 @@ def draw_layers(
         logits,
         open_uniform(key, (n_layers, 2 * size + n_clusters**2)),
     )
-    (residual, bias), (labels, tables) = jax.lax.scan(
-        update, (residual, sites[f"{own}_bias"]), layers
-    )
-    new = {f"{own}_labels": labels.T, f"{own}_bias": bias}
-    return sites | new | {"standard_mean": tables.swapaxes(1, 1 + axis)}, residual
+    first = residual, sites[f"{own}_bias"], jnp.zeros(n_clusters * size), data.at(axis)
+    last, (labels, tables) = jax.lax.scan(update, first, layers)
+    new = {f"{own}_labels": labels.T, f"{own}_bias": last[1]}
+    return sites | new | {"standard_mean": tables.swapaxes(1, 1 + axis)}, settled(last)
