@@ -1,15 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-ARVIZ_TESTS := tests/test_arviz.py tests/test_cross_check.py tests/test_own_models.py
+ARVIZ_TESTS := tests/test_arviz.py tests/test_cross_check.py tests/test_own_models.py tests/test_containers.py
 
-.PHONY: demo test test-arviz test-slow lint benchmarks
+.PHONY: demo test test-docs test-arviz test-slow lint api benchmarks benchmarks-quick
 
 demo: $(VENV)/.has-base
 	$(BIN)/python examples/digits.py out/digits.png
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow and not docs"
+
+test-docs: $(VENV)/.has-test
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 -m docs
 
 test-arviz: $(VENV)/.has-test
 	$(BIN)/python -W ignore -c 'import arviz; print("ArviZ", arviz.__version__)'
@@ -23,10 +26,13 @@ lint: $(VENV)/.has-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+api: $(VENV)/.has-base
+	$(BIN)/python docs/build_api.py
+
 # biclustlib requires R, which the two algorithms that we run do not use.
-benchmarks: $(VENV)/.has-benchmarks
+benchmarks benchmarks-quick: $(VENV)/.has-benchmarks
 	$(BIN)/python -m pip install --quiet --no-deps biclustlib
-	$(BIN)/python benchmarks/run.py $(ONLY)
+	$(BIN)/python benchmarks/run.py $(if $(filter %quick,$@),quick,$(ONLY))
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.12 ...")'

@@ -52,7 +52,7 @@ class AdditiveCC(Model):
     Parameters
     ----------
     n_layers : int, optional
-        By default 6, or more beyond 100,000 entries.
+        By default 4 to 16, more as the rows and columns have more entries.
     n_clusters : int
         Row clusters, and column clusters, in each layer.
     family : str or Family
@@ -111,8 +111,9 @@ class AdditiveCC(Model):
         return dataset
 
     def _sized(self, dataset: Dataset) -> Self:
-        n_layers = round(6 * math.sqrt(np.clip(dataset.n_observed / 1e5, 1, 16)))
         sizes = [int(seen.sum()) for seen in dataset.seen]
+        # The more entries a member has, the more labels they can tell.
+        n_layers = int(np.clip(round(1.1 * math.sqrt(dataset.n_observed / sum(sizes))), 4, 16))
         # A pattern that is nearly full has nothing to tell.
         n_features = min(12, min(sizes) // 20) * (dataset.n_observed < 0.8 * math.prod(sizes))
         n_features = n_features if self.n_features is None else self.n_features

@@ -23,6 +23,8 @@ MOST_LABELS = 1000
 # However well Mondrian bases agree, they are taken to disagree by at least this share.
 LEAST_DISAGREEMENT = 0.1
 USUAL_LABELS = 30
+# A base counts for at least this many labels, or on a small matrix the prior would outweigh it.
+LEAST_COUNT = 100
 
 
 def from_user(bases: Any, dataset: Dataset) -> list[Base]:
@@ -59,7 +61,8 @@ def weighted(each: list[Base], shape: tuple[int, int], weight: float | None) -> 
     disagreement = max(unexplained / total, LEAST_DISAGREEMENT) if total else 1.0
     fineness = max([1, *(view.n_labels / USUAL_LABELS for view in views)])
     cells = shape[1], shape[0], max(disagreement * math.sqrt(math.prod(shape)) / fineness, 1)
-    return Bases(bases.each, 1 / np.array(cells), shape)
+    weights = np.maximum(1 / np.array(cells), LEAST_COUNT / math.prod(shape))
+    return Bases(bases.each, np.minimum(weights, 1), shape)
 
 
 def are_equal(one: Bases, other: Bases) -> bool:

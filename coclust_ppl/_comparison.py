@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from coclust_ppl import _arviz
+from coclust_ppl import _arviz, _html
 from coclust_ppl._diagnosis import LEAST_DRAWS
 from coclust_ppl._fit import Fit
 from coclust_ppl._generic import Unsuitable
@@ -63,7 +63,7 @@ class Comparison:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Each method's predictive means minus the reference's, with its Monte Carlo error."""
-        from coclust_ppl._plots import COLOURS, axes_or_new
+        from coclust_ppl._plots.style import COLOURS, axes_or_new
 
         ax, reference = axes_or_new(ax, (7.5, 4.5)), self._means[self.reference]
         others = self._means.drop(columns=self.reference)
@@ -98,7 +98,11 @@ class Comparison:
 
     def __repr__(self) -> str:
         table = self.table.drop(columns="verdict").T
-        return f"{table.map(_cell).to_string()}\n{self.verdict}"
+        return f"{table.map(_html.cell).to_string()}\n{self.verdict}"
+
+    def _repr_html_(self) -> str:
+        table = self.table.drop(columns="verdict").T
+        return _html.card(f"Compared with {self.reference}", (), table, self.verdict.splitlines())
 
 
 def compare(
@@ -233,7 +237,3 @@ def _verdict(distance: float, error: float, spread: float, settled: bool, exact:
         if not exact and distance <= CLOSE * spread
         else "disagrees"
     )
-
-
-def _cell(value: Any) -> str:
-    return "-" if pd.isna(value) else f"{value:.4g}" if isinstance(value, float) else str(value)

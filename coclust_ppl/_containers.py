@@ -4,8 +4,11 @@ import sys
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from coclust_ppl.models.errors import InputError
+
+TEXT = "string", "categorical"
 
 
 def column(x: Any) -> Any:
@@ -43,8 +46,8 @@ def wide(x: Any) -> Any:
         return cells if hasattr(cells, "tocoo") else pd.DataFrame(cells, x.obs_names, x.var_names)
     if (frame := table(x)) is x:
         return x
-    numeric = [dtype.kind in "biuf" for dtype in frame.dtypes]
-    named = len(numeric) > 1 and not numeric[0] and all(numeric[1:])
+    numeric = [infer_dtype(each) not in TEXT for _, each in frame.items()]
+    named = len(numeric) > 1 and all(numeric[1:]) and not numeric[0]
     return frame.set_index(frame.columns[0]) if named else frame
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from coclust_ppl import _arviz
+from coclust_ppl import _arviz, _html
 from coclust_ppl._history import History
 from coclust_ppl._samples import Samples, by_chain
 from coclust_ppl.inference.driver import best_of
@@ -42,6 +42,11 @@ class Diagnosis:
         table = self.table.to_string(float_format="{:.3f}".format, na_rep="-")
         return "\n".join([f"Diagnosis: {'ok' if self.ok else 'NOT ok'}", table, *self.advice])
 
+    def _repr_html_(self) -> str:
+        return _html.card(
+            f"Diagnosis: {'ok' if self.ok else 'NOT ok'}", (), self.table, self.advice
+        )
+
 
 def mixing_table(samples: Samples) -> pd.DataFrame:
     """The worst figures within each quantity."""
@@ -74,7 +79,9 @@ def of_chains(samples: Samples) -> Diagnosis:
     ok, rhat, ess = has_mixed(table), float(table["rhat"].max()), float(table["ess"].min())
     n_draws = samples.stats["log_joint"].shape[1]
     if n_draws < LEAST_DRAWS:
-        advice.append(f"{n_draws} draws per chain are too few to judge. Pass a larger steps=.")
+        advice.append(
+            f"{n_draws} draws per chain are too few to judge. Go on with fit.resume(steps)."
+        )
     elif ok:
         advice.append(f"The chains agree: R-hat is at most {rhat:.3f}, and ESS at least {ess:.0f}.")
     elif has_mixed(table[table["label_free"]]):
@@ -91,7 +98,7 @@ def of_chains(samples: Samples) -> Diagnosis:
         advice.append(
             f"The chains have not mixed: the worst R-hat is {rhat:.2f} (it should be below "
             f"{MOST_RHAT}) and the least ESS {ess:.0f} ({LEAST_ESS} are needed). "
-            "Pass a larger steps=."
+            "Go on with fit.resume(steps)."
         )
     if (diverging := np.mean(samples.stats.get("diverging", 0.0))) > 0:
         ok = ok and bool(diverging <= MOST_DIVERGING)

@@ -12,6 +12,7 @@ from numpyro.infer.mcmc import MCMCKernel
 from coclust_ppl import _bases, _generic, models
 from coclust_ppl._dataset import Dataset
 from coclust_ppl._fit import Fit
+from coclust_ppl._inputs import as_matrix
 from coclust_ppl._model import Outcome
 from coclust_ppl._nonparametric import DPCC, MPCC, DirichletProcess, Mondrian, Nonparametric
 from coclust_ppl._observations import BaseLabels, Observations
@@ -76,6 +77,10 @@ class Ensemble(Nonparametric):
         if self._by_blocks:
             return Simulation._of(truth["base0_block"], truth)
         return Simulation._of(np.add.outer(4 * truth["base0_row"], truth["base0_col"]), truth)
+
+    def _example_kwargs(self, data: Any) -> dict[str, Any]:
+        labels = [np.arange(size) % 2 for size in as_matrix(data).shape]
+        return self.numpyro_kwargs(data, [labels, labels])
 
     @property
     def _program(self) -> Program:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
 
-from coclust_ppl import _arviz, _choice, _layers, _tables, metrics
+from coclust_ppl import _arviz, _choice, _html, _layers, _tables, metrics
 from coclust_ppl._dataset import Dataset
 from coclust_ppl._diagnosis import Diagnosis, of_chains, of_restarts
 from coclust_ppl._extend import extension_of
@@ -318,14 +318,8 @@ class Fit:
         draws from its best restart's approximation. ``az.loo`` and ``az.compare`` need
         ``log_likelihood=True``.
         """
-        samples, attrs = self._samples, {"model": repr(self.model), "method": self.method}
-        if samples is None:
-            target = Target(self.model._declaration, self._data, self._posterior.margins)
-            values = self._posterior.sample(
-                int(np.clip(2e7 / target.size, 100, 1000)), self._history.seed
-            )
-            draws = target.draws({name: values[name] for name in target.sites.dims})
-            samples = Samples.of(self._data, draws, 1, {})
+        samples, attrs = self._sampled(1000), {"model": repr(self.model), "method": self.method}
+        if self._samples is None:
             attrs["note"] = "Independent draws from an approximation: R-hat and ESS do not apply."
         observed = self.model._observations(self, samples.data)
         return _arviz.export(
@@ -339,17 +333,34 @@ class Fit:
         save(self, path)
 
     def __repr__(self) -> str:
+        lines = [f"  {name:<8} {text}" for name, text in self._facts()]
+        return "\n".join([f"Fit of {self.model!r}", *lines])
+
+    def _repr_html_(self) -> str:
+        return _html.card(f"Fit of {self.model!r}", self._facts())
+
+    def _facts(self) -> list[tuple[str, str]]:
         n_rows, n_cols = self._data.shape
         chosen = " (chosen by 'auto')" if getattr(self.model, "family", None) == "auto" else ""
-        lines = [
-            f"Fit of {self.model!r}",
-            f"  data     {n_rows:,} x {n_cols:,}, {self._data.n_observed:,} observed",
-            *[f"  family   {_choice.describe(self.family)}{chosen}"]
+        return [
+            ("data", f"{n_rows:,} x {n_cols:,}, {self._data.n_observed:,} observed"),
+            *[("family", f"{_choice.describe(self.family)}{chosen}")]
             * self.model._declaration.program.takes_family,
-            f"  method   {self._history.describe()}",
+            ("method", self._history.describe()),
+            *_tables.sizes(self),
+            *(("warning", text) for text, _ in self._concerns()),
         ]
-        lines += _tables.size_lines(self)
-        return "\n".join(lines + [f"  warning  {text}" for text, _ in self._concerns()])
+
+    def _sampled(self, most: int) -> Samples:
+        """A sampler's own draws, or up to ``most`` from an optimiser's approximation."""
+        if self._samples is not None:
+            return self._samples
+        target = Target(self.model._declaration, self._data, self._posterior.margins)
+        values = self._posterior.sample(
+            min(max(int(2e7 / target.size), 100), most), self._history.seed
+        )
+        draws = target.draws({name: values[name] for name in target.sites.dims})
+        return Samples.of(self._data, draws, 1, {})
 
     def _concerns(self) -> list[tuple[str, type[Warning]]]:
         text = self._history.concern()

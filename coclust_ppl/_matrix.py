@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.sparse
 from jaxtyping import Bool, Float, Int
 
-from coclust_ppl import _containers, _names
+from coclust_ppl import _containers, _html, _names
 from coclust_ppl._limits import require_memory
 from coclust_ppl._values import frame_values, to_floats
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_finite
@@ -160,6 +160,17 @@ class Matrix:
         return [self._hold_out(part) for part in np.array_split(order, n_folds)]
 
     def __repr__(self) -> str:
+        return f"Matrix({self._summary()})" + (f"\n  {self._source}" if self._source else "")
+
+    def _repr_html_(self) -> str:
+        facts = [
+            ("rows", _names.show_some(self.row_names, 5)),
+            ("columns", _names.show_some(self.col_names, 5)),
+        ]
+        facts += [("source", self._source)] * bool(self._source)
+        return _html.card(f"Matrix, {self._summary()}", facts)
+
+    def _summary(self) -> str:
         n_rows, n_cols = self.shape
         share = self.n_observed / (n_rows * n_cols)
         parts = [f"{n_rows:,} x {n_cols:,}", f"{self.n_observed:,} observed ({share:.1%})"]
@@ -170,7 +181,7 @@ class Matrix:
             parts.append(f"categories {_names.show_some(self.categories, 5)}")
         elif len(values):
             parts.append(f"values {values.min():g} to {values.max():g}")
-        return f"Matrix({', '.join(parts)})" + (f"\n  {self._source}" if self._source else "")
+        return ", ".join(parts)
 
     def _where(self, row: int, col: int) -> str:
         return _cell(self.row_names[row], self.col_names[col])

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 from jaxtyping import Float
 from numpyro.infer.mcmc import MCMCKernel
 
@@ -22,7 +23,7 @@ from coclust_ppl._observations import Observations
 from coclust_ppl._parts import Parts, as_parts
 from coclust_ppl._request import Request
 from coclust_ppl._samples import Samples
-from coclust_ppl._simulation import Simulation, simulate
+from coclust_ppl._simulation import Simulation, example, simulate
 from coclust_ppl._target import Declaration, Target
 from coclust_ppl._warnings import CollapseWarning, warn
 from coclust_ppl.families import Family
@@ -145,6 +146,19 @@ class Model(ABC):
     def simulate(self, shape: tuple[int, int], seed: int = 0) -> Simulation:
         """Draw a full matrix from the NumPyro model. Its ``truth`` holds the latent values."""
         return simulate(self._declaration.program, self._family, shape, check_seed(seed))
+
+    def render(self, data: Any = None) -> Any:
+        """The generative graph, from ``numpyro.render_model``. It needs the ``graphs`` extra.
+
+        ``data`` only settles the family; by default it is Gaussian, or the one that was given.
+        """
+        kwargs = self._example_kwargs(example(self._family) if data is None else data)
+        return numpyro.render_model(
+            self.numpyro_model, model_kwargs=kwargs, render_distributions=True
+        )
+
+    def _example_kwargs(self, data: Any) -> dict[str, Any]:
+        return self.numpyro_kwargs(data)
 
     def __repr__(self) -> str:
         shown = [

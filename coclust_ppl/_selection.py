@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from coclust_ppl import _html
 from coclust_ppl._inputs import as_matrix
 from coclust_ppl._mixed_membership import BCC, MixedMembership
 from coclust_ppl._parts import as_parts
@@ -44,7 +45,7 @@ class Selection:
         """Held-out perplexity by row clusters, with a line per number of column clusters."""
         import matplotlib
 
-        from coclust_ppl._plots import axes_or_new
+        from coclust_ppl._plots.style import axes_or_new
 
         ax, grid = axes_or_new(ax, (7, 4.5)), self.table["perplexity"].unstack()
         colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, grid.shape[1]))
@@ -66,6 +67,9 @@ class Selection:
 
     def __repr__(self) -> str:
         return f"{self.table.to_string(float_format='{:.4g}'.format)}\nBest: {self.best!r}"
+
+    def _repr_html_(self) -> str:
+        return _html.card(f"Best: {self.best!r}", (), self.table)
 
 
 def select_clusters(

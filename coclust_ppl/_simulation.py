@@ -43,6 +43,14 @@ def check_shape(shape: Any, bytes_per_cell: int) -> tuple[int, int]:
     return shape
 
 
+def example(setting: str | Family) -> Float[np.ndarray, "rows cols"]:
+    """Values that the family can take, with half of the cells missing."""
+    rng = np.random.default_rng(0)
+    family = choose_family("gaussian" if setting == "auto" else setting, STOCK_PROFILE, None)
+    x = family.decode(rng.integers(family.n_levels or 5, size=(40, 40)) * 1.0)
+    return np.where(rng.random(x.shape) < 0.5, np.nan, x * (np.pi if setting == "auto" else 1))
+
+
 @in_double
 def forward(program: Program, entries: Any, family: Any, seed: int) -> dict[str, np.ndarray]:
     """One draw of every site."""

@@ -65,20 +65,20 @@ def count_posterior(fit: "Fit") -> pd.DataFrame:
     return pd.DataFrame(shares).fillna(0.0).sort_index().rename_axis("count")
 
 
-def size_lines(fit: "Fit") -> list[str]:
+def sizes(fit: "Fit") -> list[tuple[str, str]]:
     """For the summary."""
-    found, lines = fit._posterior.clustering, []
-    lines += [f"  blocks   {len(found.biclusters()[0])}"] * (len(found.axes) == 1)
+    found, facts = fit._posterior.clustering, []
+    if len(found.axes) == 1:
+        facts.append(("blocks", str(len(found.biclusters()[0]))))
     if (strengths := found.hyperparams.get("layer_strength")) is not None:
-        lines.append(
-            f"  layers   strengths {', '.join(f'{x:.2g}' for x in strengths)}; the first has"
-        )
+        listed = ", ".join(f"{x:.2g}" for x in strengths)
+        facts.append(("layers", f"strengths {listed}; the first is shown"))
     for axis, title in enumerate(("rows", "columns")):
-        sizes, outside = found.members(axis).sum(1), int((found.labels(axis) < 0).sum())
-        parts = [f"{found.unit} sizes {show_some(sizes, 20)}"] if len(sizes) else []
+        counts, outside = found.members(axis).sum(1), int((found.labels(axis) < 0).sum())
+        parts = [f"{found.unit} sizes {show_some(counts, 20)}"] if len(counts) else []
         parts += [f"{outside:,} in no block"] if outside else []
-        lines.append(f"  {title:<8} {'; '.join(parts)}")
-    return lines
+        facts.append((title, "; ".join(parts)))
+    return facts
 
 
 def _names(fit: "Fit", axis: int) -> pd.Index:

@@ -1,7 +1,8 @@
-"""The papers' simulations."""
+"""The papers' simulations, and their rating data."""
 
 import numpy as np
 
+from coclust_ppl._published import jester, movielens
 from coclust_ppl._simulation import Simulation, check_shape
 from coclust_ppl.models.errors import (
     InputError,
@@ -12,7 +13,7 @@ from coclust_ppl.models.errors import (
     check_seed,
 )
 
-__all__ = ["planted_blocks", "planted_mondrian", "planted_overlaps"]
+__all__ = ["jester", "movielens", "planted_blocks", "planted_mondrian", "planted_overlaps"]
 
 _MEANS = {"gaussian": (-2.0, 2.0), "poisson": (0.5, 9.0), "bernoulli": (0.03, 0.97)}
 

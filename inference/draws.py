@@ -62,9 +62,15 @@ class Draws:
         parts = np.array_split(np.arange(len(self)), chains)
         return [self.structure(at).clustering() for at in parts]
 
-    def coassignment(self, axis: int) -> Float[np.ndarray, "size size"]:
+    def coassignment(self, axis: int, at: Any = slice(None)) -> Float[np.ndarray, "size size"]:
         """The probability that two rows (0) or columns (1) are together."""
-        return self.structure().coassignment(axis)
+        values, shape = dict(self.values), list(self.structure().shape)
+        if name := self.sites.memberships[axis]:
+            values[name] = values[name][:, at]
+        shape[axis] = len(np.arange(shape[axis])[at])
+        return replace(self.structure(), values=values, shape=(shape[0], shape[1])).coassignment(
+            axis
+        )
 
     def structure(self, at: Any = slice(None)) -> Grid:
         """What some or all of the draws say about the blocks."""

@@ -127,9 +127,9 @@ class Mixture:
 
         return in_chunks(of_chunk, CHUNK // 8, rows, cols)
 
-    def coassignment(self, axis: int) -> Float[np.ndarray, "size size"]:
+    def coassignment(self, axis: int, at: Any = slice(None)) -> Float[np.ndarray, "size size"]:
         """The probability that an entry of each of two members draws the same cluster."""
-        return same_cluster(self.weights[axis][:, :-1])
+        return same_cluster(self.weights[axis][:, :-1][:, at])
 
     @in_double
     def sample(self, n_draws: int, seed: int) -> dict[str, np.ndarray]:

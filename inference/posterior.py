@@ -29,8 +29,8 @@ class Posterior(Protocol):
         """Each chain's or restart's own clustering."""
         ...
 
-    def coassignment(self, axis: int) -> Float[np.ndarray, "size size"]:
-        """The probability that two rows (0) or columns (1) are together, over all draws."""
+    def coassignment(self, axis: int, at: Any = slice(None)) -> Float[np.ndarray, "size size"]:
+        """The probability that two rows (0) or columns (1) among those ``at`` are together."""
         ...
 
     def mean(self, rows: Positions, cols: Positions) -> Float[np.ndarray, " cells"]:

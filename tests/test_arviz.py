@@ -84,7 +84,7 @@ def test_arviz_functions_work(exported):
 
 
 def test_short_chains_are_not_ok():
-    for steps, advice in ((3, "too few"), (20, "larger steps=")):
+    for steps, advice in ((3, "too few"), (20, "fit.resume")):
         with pytest.warns(cc.ConvergenceWarning, match="diagnose"):
             fit = cc.BCC(2, 3).fit(TABLE, "gibbs", steps=steps, progress=False)
         assert not fit.diagnose().ok

@@ -129,7 +129,7 @@ def test_text_values(table):
 
 
 def test_too_few_steps_warn(table):
-    with pytest.warns(cc.ConvergenceWarning, match="steps="):
+    with pytest.warns(cc.ConvergenceWarning, match="fit.resume"):
         fit = cc.BCC(2, 3).fit(table, steps=3, progress=False)
     assert not fit.converged
     assert list(fit.trace.index) == [1, 2, 3]

@@ -5,25 +5,9 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from strategies import frames, seeded
 
 import coclust_ppl as cc
-
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)
-
-words = st.text("abNAé 07,;|\"'#", min_size=1, max_size=4).map(str.strip)
-words = words.filter(lambda word: not word.isdigit() and word)
-numbers = st.floats(allow_nan=False, allow_infinity=False)
-kinds = [numbers, st.integers(-5, 5), st.sampled_from(["red", "dark blue", "none"])]
-
-
-@st.composite
-def frames(draw):
-    names = st.sampled_from([words, st.integers(-9, 999)])
-    rows, cols = (draw(st.lists(draw(names), min_size=2, max_size=5, unique=True)) for _ in "rc")
-    value = draw(st.sampled_from(kinds))
-    values = [[draw(value | st.none()) for _ in cols] for _ in rows]
-    values[0][0] = draw(value)
-    return pd.DataFrame(values, rows, cols)
 
 
 @pytest.fixture(scope="module")
@@ -50,6 +34,28 @@ def test_lists_of_entries(path, frame, sep, index):
     entries = cc.Matrix.from_dense(frame).to_frame()
     entries.to_csv(path, sep=sep, index=index)
     assert_same(cc.read(path), cc.Matrix.from_entries(entries.row, entries.col, entries.value))
+
+
+@settings(seeded, max_examples=25)
+@given(frames(), st.sampled_from(["parquet", "excel"]))
+def test_typed_tables(path, frame, kind):
+    entries = cc.Matrix.from_dense(frame).to_frame()
+    if kind == "excel" and entries["value"].dtype == float:
+        # A workbook keeps 15 digits.
+        entries["value"] = entries["value"].clip(-1e9, 1e9).round(4)
+    with path.open("wb") as file:
+        getattr(entries, f"to_{kind}")(file, index=False)
+    assert_same(cc.read(path), cc.Matrix.from_entries(entries.row, entries.col, entries.value))
+
+
+@seeded
+@given(frames(), st.randoms())
+def test_the_order_of_entries_never_matters(frame, random):
+    """A fit sees only the Matrix, so equal arrays mean equal fits."""
+    entries = cc.Matrix.from_dense(frame).to_frame()
+    shuffled = entries.iloc[random.sample(range(len(entries)), len(entries))]
+    first, second = (cc.Matrix.from_entries(x.row, x.col, x.value) for x in (entries, shuffled))
+    pd.testing.assert_frame_equal(first.to_frame(), second.to_frame(), check_exact=True)
 
 
 WRITERS = {
@@ -81,6 +87,19 @@ def test_arrays(path, writer, width):
         ("ml-100k/u.data", {}, (943, 1682), 100_000),
         ("ml-100k/u1.base", {}, (943, 1650), 80_000),
         ("ml-100k/u1.test", {}, (459, 1410), 20_000),
+        ("ml-100k/u.item", {"ignore": [1, 2, 3, 4], "index": True}, (1682, 19), 1682 * 19),
+        ("ml-100k/u.user", {"pairs": (0, 3)}, (943, 21), 943 * 21),
+        ("ml-100k/u.genre", {}, (19, 1), 19),
+        ("ml-1m/movielens_1m.mat", {"variable": "X", "absent": "missing"}, (6040, 3952), 1_000_209),
+        ("classic3/classic3.mat", {"absent": "zero"}, (3891, 4303), 3891 * 4303),
+        ("yeast/go_slim_mapping.tab", {"pairs": (0, 4)}, (7014, 170), 7014 * 170),
+        pytest.param(
+            "jester/jester-data-1.zip",
+            {"ignore": 0, "missing": 99},
+            (24_983, 100),
+            1_810_455,
+            marks=pytest.mark.slow,
+        ),
         ("foodmart/sales_1998.csv", {"duplicates": "sum"}, (7824, 1559), 160_908),
         ("yeast/gasch2000.tsv.gz", {}, (6152, 173), 6152 * 173 - 32_022),
         ("jester/jester-all.csv.gz", {"ignore": 0, "missing": 99}, (73_421, 100), 4_136_360),

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import FAMILIES, quiet_fit, small_matrix
+from hypothesis import given, settings
+from strategies import frames, seeded
 
 import coclust_ppl as cc
 
@@ -58,6 +60,22 @@ def test_names_keep_their_type(names, tmp_path):
     assert loaded.predict(names[3], 0) == fit.predict(names[3], 0)
 
 
+@settings(seeded, max_examples=8)
+@given(frames())
+def test_any_table_comes_back(tmp_path_factory, frame):
+    # One shape and three levels, so that nothing is compiled for an example.
+    codes = pd.DataFrame(np.arange(frame.size).reshape(frame.shape) % 3, frame.index, frame.columns)
+    table = codes.mask(frame.isna()).pipe(
+        lambda x: x.reindex(
+            [*x.index, *range(1000, 1012 - len(x))],
+            columns=[*x.columns, *range(1000, 1009 - x.shape[1])],
+        )
+    )
+    fit = quiet_fit(cc.BCC(2, 3, cc.families.Categorical([0, 1, 2])), table, "cavi-tied", chains=1)
+    fit.save(path := tmp_path_factory.mktemp("fits") / "fit")
+    assert_same(cc.load(path), fit)
+
+
 def test_a_failed_save_leaves_the_older_file(fit, tmp_path, monkeypatch):
     fit.save(tmp_path / "fit")
 
@@ -92,6 +110,7 @@ def test_bad_files(fit, tmp_path):
         cc.load(path)
 
 
+@pytest.mark.filterwarnings("ignore:The fit was interrupted")
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.coclust")), ids=lambda path: path.stem)
 def test_files_from_every_release_still_open(path):
     fit, expected = cc.load(path), json.loads((SAVED / "expected.json").read_text())[path.stem]
@@ -99,3 +118,13 @@ def test_files_from_every_release_still_open(path):
     assert fit.row_labels.to_dict() == expected["row_labels"]
     assert fit.score(fit.data) == pytest.approx(expected["score"], rel=1e-9)
     assert fit.diagnose().ok == expected["ok"]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.coclust")), ids=lambda path: path.stem)
+def test_files_from_every_release_still_resume(path):
+    fit = cc.load(path)
+    further = fit.resume(2, progress=False)
+    pd.testing.assert_frame_equal(further.trace[:1], fit.trace[:1])
+    assert len(further.trace) == len(fit.trace) + 2

@@ -27,7 +27,7 @@ def read_table(data: bytes, options: Options) -> Table:
             if isinstance(given, int) and 0 <= given < len(names):
                 given = names[given]
             sheets = {
-                name: book.parse(name, header=None, dtype=object, na_filter=False)
+                name: pd.read_excel(book, name, header=None, dtype=object, na_filter=False)
                 for name in names
                 if given in (None, name)
             }

@@ -1,0 +1,168 @@
+"""Pictures of a fit. Each takes ``ax=`` and returns the axes that it drew on."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import matplotlib as mpl
+import numpy as np
+from jaxtyping import Int
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colorbar import Colorbar
+from matplotlib.patches import Patch
+
+from coclust_ppl._plots import arrangement, checks, members, raster, style
+from coclust_ppl._plots.style import COLOURS, MISSING, MOST_NAMES, axes_or_new
+from coclust_ppl.inference.alignment import AXES
+from coclust_ppl.inference.clustering import Overlaps
+from coclust_ppl.models.errors import InputError, check_choice
+
+if TYPE_CHECKING:
+    from coclust_ppl._fit import Fit
+
+
+class Plots:
+    """The plots of one fit, reached as ``fit.plot``."""
+
+    def __init__(self, fit: "Fit") -> None:
+        self._fit = fit
+
+    def matrix(self, ax: Axes | None = None, *, cmap: str | None = None) -> Axes:
+        """The data, with rows and columns grouped by cluster and the blocks outlined.
+
+        Of overlapping blocks the six largest are outlined, each in as many pieces as the order
+        breaks it into. Where a matrix is large or sparse, a pixel shows the mean (for text, the
+        commonest) of neighbouring cells.
+        """
+        data, ax = self._fit._data.held("plot.matrix"), axes_or_new(ax, (8.5, 6.5))
+        pixels = raster.rasterise(data, *self._orders)
+        if isinstance(self._fit._posterior.clustering, Overlaps):
+            # Colour is kept for the outlines.
+            cmap = cmap or "bone"
+        bar = self._show(ax, pixels, style.colour_scale(pixels, data.categories, cmap))
+        if data.categories is None:
+            bar.set_label("value" if pixels.shape == data.shape else "mean of nearby cells")
+            bar.ax.tick_params(labelsize=9)
+        elif len(data.categories) <= MOST_NAMES:
+            bar.set_ticks(range(len(data.categories)), labels=style.plain(data.categories))
+        keys = [Patch(facecolor=MISSING, label="missing")] * bool(np.isnan(pixels).any())
+        style.legend(ax, keys + self._outline(ax))
+        return ax
+
+    def overlaps(self, ax: Axes | None = None) -> Axes:
+        """How many blocks hold each cell, in the order of :meth:`matrix`."""
+        ax = axes_or_new(ax, (8.5, 6.5))
+        rows, cols = (
+            inside[:, order[raster.evenly(len(order))]].astype(int)
+            for inside, order in zip(self._fit.biclusters, self._orders, strict=True)
+        )
+        counts = rows.T @ cols
+        most = max(counts.max(), 1)
+        look = {"cmap": mpl.colormaps["Greys"].resampled(most + 1), "vmin": -0.5}
+        bar = self._show(ax, counts, look | {"vmax": most + 0.5})
+        bar.set_ticks(range(most + 1))
+        bar.set_label("blocks that hold the cell")
+        style.legend(ax, self._outline(ax))
+        return ax
+
+    def blocks(self, param: str | None = None, ax: Axes | None = None) -> Axes:
+        """One of ``fit.block_params``, by default the means: a grid, or else a bar per block."""
+        tables = self._fit.block_params
+        if not tables:
+            raise InputError("The model has no site over both 'row_cluster' and 'col_cluster'.")
+        param = param or ("mean" if "mean" in tables else next(iter(tables)))
+        table, label = tables[check_choice("param", param, tables)], style.plain([param])[0]
+        ax = axes_or_new(ax, (7, 5))
+        if table.ndim == 1:
+            ax.bar(table.index, table, color=COLOURS[3])
+            ax.set(xlabel="block", ylabel=label)
+        else:
+            ax.figure.colorbar(ax.imshow(table, aspect="auto", cmap="viridis"), ax=ax, label=label)
+            ax.set(xlabel="column cluster", ylabel="row cluster")
+        for axis in (ax.xaxis, ax.yaxis)[: table.ndim]:
+            axis.set_major_locator(mpl.ticker.MaxNLocator(20, integer=True, min_n_ticks=1))
+        ax.set_title(style.title(self._fit))
+        return ax
+
+    def memberships(self, axis: str = "row", ax: Axes | None = None) -> Axes:
+        """Each row's (or with ``"col"``, column's) memberships, in the order of :meth:`matrix`."""
+        side = _side(axis)
+        return self._draw(members.memberships, ax, (8.5, 3.5), side, self._orders[side])
+
+    def coassignment(self, axis: str = "row", ax: Axes | None = None) -> Axes:
+        """:meth:`Fit.coassignment`, in the order of :meth:`matrix`, for up to 1,200 members."""
+        side = _side(axis)
+        return self._draw(members.coassignment, ax, (7, 6), side, self._orders[side])
+
+    def embedding(self, axis: str = "row", ax: Axes | None = None, *, mark: Any = ()) -> Axes:
+        """The co-embedding of Shan and Banerjee (2008): ISOMAP of the memberships.
+
+        It shows up to 5,000 members, slightly jittered, and names those in ``mark``.
+        """
+        return self._draw(members.embedding, ax, (7.5, 5.5), _side(axis), mark)
+
+    def signatures(self, axis: str = "row", ax: Axes | None = None, *, names: Any = None) -> Axes:
+        """Members' totals in each of the other axis's clusters, scaled to unit length.
+
+        As in Shan and Banerjee (2008). By default, the four members with the most entries.
+        """
+        return self._draw(members.signatures, ax, (7, 4.5), _side(axis), names)
+
+    def ppc(self, ax: Axes | None = None) -> Axes:
+        """A posterior predictive check: the histogram of up to 4,096 entries, and of replicas."""
+        return self._draw(checks.predictive, ax, (7, 4))
+
+    def trace(self, ax: Axes | None = None) -> Axes:
+        """The objective by step, one line per chain."""
+        ax, trace = axes_or_new(ax, (7, 4)), self._fit.trace
+        for chain, objective in trace.items():
+            ax.plot(objective, label=str(chain), linewidth=1.2, color=COLOURS[chain % len(COLOURS)])
+        if trace.shape[1] <= 10:
+            ax.legend(title="chain", frameon=False)
+        ax.set(xlabel="step", ylabel="objective", title=style.title(self._fit))
+        return ax
+
+    def _draw(self, draw: Callable[..., None], ax: Axes | None, size: Any, *args: Any) -> Axes:
+        draw(self._fit, *args, ax := axes_or_new(ax, size))
+        ax.set_title(style.title(self._fit), loc="left")
+        return ax
+
+    @functools.cached_property
+    def _orders(self) -> list[Int[np.ndarray, " size"]]:
+        return [arrangement.order(self._fit._posterior.clustering, axis) for axis in (0, 1)]
+
+    def _show(self, ax: Axes, pixels: np.ndarray, look: dict[str, Any]) -> Colorbar:
+        """An image of the reordered matrix, with its axes labelled."""
+        data, found = self._fit._data, self._fit._posterior.clustering
+        extent = 0, data.shape[1], data.shape[0], 0
+        image = ax.imshow(pixels, aspect="auto", interpolation="nearest", extent=extent, **look)
+        sides = (ax.yaxis, data.row_names, "row"), (ax.xaxis, data.col_names, "column")
+        for i, ((axis, names, noun), order) in enumerate(zip(sides, self._orders, strict=True)):
+            labels = None if isinstance(found, Overlaps) else found.labels(i)[order]
+            style.label(axis, labels, names[order], noun, found.unit)
+        ax.set_title(style.title(self._fit), loc="left")
+        return ax.figure.colorbar(image, ax=ax, fraction=0.04, pad=0.02)
+
+    def _outline(self, ax: Axes) -> list[Patch]:
+        """Draw the blocks' edges, and give any keys that they need."""
+        found, (down, across) = self._fit._posterior.clustering, self._orders
+        if len(found.axes) == 2:
+            for axis, rule in enumerate((ax.axhline, ax.axvline)):
+                for edge in style.edges(found.labels(axis)[self._orders[axis]])[1:-1]:
+                    rule(edge, color="white", linewidth=1.2)
+            return []
+        keyed = isinstance(found, Overlaps)
+        colours = COLOURS if keyed else itertools.repeat("white")
+        keys = []
+        for k, (rows, cols, colour) in enumerate(zip(*found.biclusters(), colours, strict=False)):
+            look: dict[str, Any] = {"facecolor": "none", "edgecolor": colour, "linewidth": 1.4}
+            pieces = arrangement.rectangles(rows[down], cols[across])
+            ax.add_collection(PolyCollection(pieces, **look), autolim=False)
+            keys += [Patch(label=f"block {k}", **look)] * keyed
+        return keys
+
+
+def _side(axis: str) -> int:
+    return AXES.index(check_choice("axis", axis, AXES))

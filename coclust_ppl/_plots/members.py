@@ -1,0 +1,128 @@
+"""Pictures of one axis's members."""
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+from matplotlib.axes import Axes
+
+from coclust_ppl import _names
+from coclust_ppl._plots import raster, style
+from coclust_ppl.inference.clustering import Overlaps
+from coclust_ppl.models.errors import InputError
+
+if TYPE_CHECKING:
+    from coclust_ppl._fit import Fit
+
+Order = Int[np.ndarray, " size"]
+NOUNS = "row", "column"
+# ISOMAP is cubic, so it is fitted to this many members and the rest are placed among them.
+LANDMARKS, MOST_POINTS, NEIGHBOURS = 800, 5000, 12
+
+
+def memberships(fit: "Fit", side: int, order: Order, ax: Axes) -> None:
+    found = fit._posterior.clustering
+    shares = _shares(fit, side)[order[raster.evenly(len(order))]].T
+    # Clusters come in the order of their members, so that firm memberships make a diagonal.
+    rank = np.argsort(shares @ np.arange(shares.shape[1]) / np.maximum(shares.sum(1), 1e-9))
+    extent = 0, len(order), len(rank) - 0.5, -0.5
+    image = ax.imshow(shares[rank], extent=extent, **style.PROBABILITIES)
+    ax.figure.colorbar(image, ax=ax, label="membership", fraction=0.04, pad=0.02)
+    step = -(-len(rank) // 25)
+    ax.set_yticks(range(0, len(rank), step), rank[::step], fontsize=9)
+    ax.set_ylabel(f"{NOUNS[side]} {found.unit}")
+    style.label(ax.xaxis, None, _names_of(fit, side)[order], NOUNS[side], found.unit)
+
+
+def coassignment(fit: "Fit", side: int, order: Order, ax: Axes) -> None:
+    found, shown = fit._posterior.clustering, order[raster.evenly(len(order))]
+    same = fit._posterior.coassignment(side, shown)
+    np.fill_diagonal(same, 1)
+    image = ax.imshow(same, extent=(0, len(order), len(order), 0), **style.PROBABILITIES)
+    ax.figure.colorbar(image, ax=ax, label="probability of being together", fraction=0.04, pad=0.02)
+    labels = None if isinstance(found, Overlaps) else found.labels(side)[order]
+    for axis in (ax.xaxis, ax.yaxis):
+        style.label(axis, labels, _names_of(fit, side)[order], NOUNS[side], found.unit)
+
+
+def embedding(fit: "Fit", side: int, marked: Any, ax: Axes) -> None:
+    found, rng = fit._posterior.clustering, np.random.default_rng(0)
+    marks = _positions(fit, side, marked)
+    at = np.union1d(rng.permutation(np.flatnonzero(fit._data.seen[side]))[:MOST_POINTS], marks)
+    points, labels = _isomap(_shares(fit, side)[at], rng), found.labels(side)[at]
+    # Members with the same memberships would hide one another.
+    points = points + rng.normal(0, 0.008 * (np.ptp(points) or 1), points.shape)
+    largest = pd.Series(labels[labels >= 0]).value_counts().index[: 2 * len(style.COLOURS)]
+    size = np.clip(6000 / len(at), 7, 30)
+    if (rest := ~np.isin(labels, largest)).any():
+        ax.scatter(*points[rest].T, s=size, c="0.7", linewidths=0, label="others")
+    for i, k in enumerate(sorted(largest)):
+        look: Any = {"c": style.COLOURS[i % 6], "marker": "o^"[i // 6], "linewidths": 0}
+        ax.scatter(*points[labels == k].T, s=size, alpha=0.8, label=f"{found.unit} {k}", **look)
+    for name, point in zip(
+        style.plain(_names_of(fit, side)[marks]), points[np.searchsorted(at, marks)], strict=True
+    ):
+        ax.annotate(
+            name, point, (12, 12), textcoords="offset points", arrowprops={"arrowstyle": "-"}
+        )
+    ax.legend(
+        frameon=False, fontsize=9, loc="center left", bbox_to_anchor=(1, 0.5), markerscale=1.6
+    )
+    ax.set(xticks=[], yticks=[], xlabel=f"ISOMAP of the {NOUNS[side]}s' memberships")
+
+
+def signatures(fit: "Fit", side: int, names: Any, ax: Axes) -> None:
+    fit._require_numbers("a signature")
+    data, found = fit._data.held("plot.signatures"), fit._posterior.clustering
+    own, other = (data._rows, data._cols)[:: 1 - 2 * side]
+    if names is None:
+        at = np.argsort(-np.bincount(own, minlength=data.shape[side]), kind="stable")[:4]
+    else:
+        at = _positions(fit, side, names)
+    _shares(fit, side)
+    groups = found.members(1 - side)
+    totals = np.array(
+        [groups[:, other[own == i]] @ np.nan_to_num(data._values[own == i]) for i in at]
+    )
+    totals = totals.reshape(len(at), len(groups))
+    unit = totals / np.maximum(np.linalg.norm(totals, axis=1, keepdims=True), 1e-300)
+    gap, clusters = 1.2 * (np.ptp(np.append(unit, 0)) or 1), np.arange(len(groups))
+    for i, signature in enumerate(unit):
+        ax.axhline(-gap * i, color="0.6", linewidth=0.6)
+        ax.bar(clusters, signature, bottom=-gap * i, color=style.COLOURS[i % 6])
+    ax.set_yticks(-gap * np.arange(len(at)), style.plain(_names_of(fit, side)[at]))
+    ax.set_xticks(clusters[:: -(-len(clusters) // 25)])
+    ax.set(xlabel=f"{NOUNS[1 - side]} {found.unit}", ylabel=f"signature of {NOUNS[side]}")
+
+
+def _isomap(shares: Float[np.ndarray, "size clusters"], rng: Any) -> Float[np.ndarray, "size 2"]:
+    from sklearn.manifold import Isomap
+
+    distinct = rng.permutation(np.unique(shares.round(3), axis=0))[:LANDMARKS]
+    if len(distinct) < 3:
+        return np.column_stack([shares @ (distinct[0] - distinct[-1]), np.zeros(len(shares))])
+    with warnings.catch_warnings():
+        # Clear clusters leave the graph in pieces, which scikit-learn joins with a warning.
+        warnings.simplefilter("ignore")
+        model = Isomap(n_neighbors=min(NEIGHBOURS, len(distinct) - 1), eigen_solver="dense")
+        return model.fit(distinct).transform(shares)
+
+
+def _shares(fit: "Fit", side: int) -> Float[np.ndarray, "size clusters"]:
+    if not (shares := fit._posterior.clustering.memberships[side]).size:
+        raise InputError("The fit has no blocks, so there are no memberships to show.")
+    return shares
+
+
+def _names_of(fit: "Fit", side: int) -> pd.Index:
+    return (fit._data.row_names, fit._data.col_names)[side]
+
+
+def _positions(fit: "Fit", side: int, names: Any) -> Int[np.ndarray, " names"]:
+    names = list(names) if pd.api.types.is_list_like(names) else [names]
+    at = _names.locate(_names_of(fit, side), names, NOUNS[side])
+    if (at < 0).any():
+        raise InputError(f"The fit has no {NOUNS[side]} {_names.show(names[at.argmin()])}.")
+    return at
