@@ -142,10 +142,11 @@ class AdditiveCC(Model):
             self._kernel,
             dataset.n_observed,
         )
-        # Large data mix more slowly, and small data can afford to be thorough.
-        most = max(2 ** int(math.log2(max(MOST_WORK / n_entries, 64))), 256 * (n_entries > 2e5))
-        most, warmup = min(most, 2048), request.settings(Options).warmup
-        warmup = min(most // 2, 256) if warmup is None else check_count("warmup", warmup, least=0)
+        most = 2 ** int(math.log2(np.clip(MOST_WORK / n_entries, 64, 2048)))
+        if (warmup := request.settings(Options).warmup) is None:
+            # Large data take longer to settle, and small data can afford to be thorough.
+            warmup = 64 if n_entries > 2e5 else min(most // 2, 256)
+        warmup = check_count("warmup", warmup, least=0)
         per_member = 100 * kernel.n_layers * kernel.n_clusters
         per_member += 64 * 4 * request.chains * (16 + kernel.n_layers)
         require_memory(

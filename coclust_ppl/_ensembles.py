@@ -28,7 +28,7 @@ from coclust_ppl.inference.predicting import Predicting
 from coclust_ppl.inference.program import Program, probe
 from coclust_ppl.inference.votes import Votes
 from coclust_ppl.models.ensembles import Base, Bases
-from coclust_ppl.models.errors import check_positive, check_seed
+from coclust_ppl.models.errors import InputError, check_positive, check_seed
 
 N_BASES, BASE_STEPS = 5, 128
 

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from coclust_ppl.inference.cluster import Cluster
+from coclust_ppl.inference.compiling import jitted
 from coclust_ppl.inference.plan import Plan
 from coclust_ppl.inference.posterior import stack
 from coclust_ppl.inference.precision import in_double
@@ -263,7 +264,8 @@ def _advance(
             padded = np.pad(part, (0, LONGEST_CHUNK - len(part)))
             bounds = np.array([0, *stops, *[stops[-1]] * (MOST_DRAWS - len(stops))])
             schedule = done, padded, bounds, len(stops)
-            state, infos, taken = _chunk(kernel, kept is not None, key, state, data, *schedule)
+            chunk = jitted(_chunk, (0, 1), data)
+            state, infos, taken = chunk(kernel, kept is not None, key, state, data, *schedule)
             taken, objective = jax.device_get((taken if wanted else {}, infos.objective))
             draws += [
                 {name: x[i].copy() for name, x in taken.items()} | {"log_joint": objective[n - 1]}
@@ -313,11 +315,6 @@ def _eager_chunk(
     return state, stack(infos)
 
 
-# Chains have a core each. Splitting their small operations among threads only adds waiting, and
-# in a long loop the runtime's record of that waiting grows to gigabytes.
-@jax.jit(
-    static_argnums=(0, 1), compiler_options={"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
-)
 def _chunk(
     kernel: Any,
     drawing: bool,

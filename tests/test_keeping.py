@@ -73,7 +73,8 @@ cc.BCC(2, 3).fit(x, "gibbs", 0, 2, 10**9, warmup=8, checkpoint=sys.argv[2])
             process.kill()
     assert "steps" in (tmp_path / "bar").read_text()
 
-    assert "interrupted" in repr(kept := cc.load(path))
+    kept = cc.load(path)
+    assert "interrupted" in repr(kept)
     # This also shows that another process, with the same seed, took the very same steps.
     options = {"method": "gibbs", "chains": 2, "steps": len(kept.trace) + 10, "warmup": 8}
     whole = quiet_fit(MODEL, X, **options)

@@ -80,8 +80,10 @@ def test_a_model_without_clusters_gets_compare_and_predictions(tmp_path):
     with pytest.warns(cc.UnknownNameWarning):
         assert fit.predict("stranger", 0) == pytest.approx(1, abs=4 * 2 / np.sqrt(1024))
     assert model.simulate((3, 2)).truth["row_mean"].shape == (3,)
-    with pytest.raises(cc.InputError, match="to_netcdf"):
-        fit.save(tmp_path / "fit")
+    fit.save(tmp_path / "fit")
+    assert cc.load(tmp_path / "fit", model).predict(0, 0) == fit.predict(0, 0)
+    with pytest.raises(cc.InputError, match="pass model=CustomModel"):
+        cc.load(tmp_path / "fit")
 
 
 def test_a_changed_global_is_not_served_from_old_compiled_code():

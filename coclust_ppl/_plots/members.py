@@ -57,10 +57,17 @@ def embedding(fit: "Fit", side: int, marked: Any, ax: Axes) -> None:
     largest = pd.Series(labels[labels >= 0]).value_counts().index[: 2 * len(style.COLOURS)]
     size = np.clip(6000 / len(at), 7, 30)
     if (rest := ~np.isin(labels, largest)).any():
-        ax.scatter(*points[rest].T, s=size, c="0.7", linewidths=0, label="others")
+        ax.scatter(points[rest, 0], points[rest, 1], s=size, c="0.7", linewidths=0, label="others")
     for i, k in enumerate(sorted(largest)):
         look: Any = {"c": style.COLOURS[i % 6], "marker": "o^"[i // 6], "linewidths": 0}
-        ax.scatter(*points[labels == k].T, s=size, alpha=0.8, label=f"{found.unit} {k}", **look)
+        ax.scatter(
+            points[labels == k, 0],
+            points[labels == k, 1],
+            s=size,
+            alpha=0.8,
+            label=f"{found.unit} {k}",
+            **look,
+        )
     for name, point in zip(
         style.plain(_names_of(fit, side)[marks]), points[np.searchsorted(at, marks)], strict=True
     ):

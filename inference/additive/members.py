@@ -84,7 +84,7 @@ def draw_layers(
     look-ups per entry, however many clusters it has.
     """
     own, other, (n_layers, n_clusters, size) = AXES[axis], AXES[1 - axis], logits.shape
-    side, clusters = data.layout[axis], jnp.arange(n_clusters)
+    side, clusters = (data.layout.by_row, data.layout.by_col)[axis], jnp.arange(n_clusters)
     # An entry's precision is a product, so the members' own factors stay outside the sums.
     scale, across = noise_precision(sites) * sites[f"{own}_precision"], sites[f"{other}_precision"]
     flags = (sites[f"{other}_labels"][..., None] == clusters).reshape(len(across), -1)
