@@ -21,3 +21,17 @@ def shrunken_biases(train, test, row_shrink=15, col_shrink=10):
 
 def mse(predicted, test):
     return float(np.mean((np.asarray(predicted) - test["value"].to_numpy()) ** 2))
+
+
+def naive_bayes(train, test, shape, n_clusters=10, steps=50):
+    """Log probabilities of binary entries when only rows have mixed memberships, by smoothed EM."""
+    rows, cols, x = train["row"].to_numpy(), train["col"].to_numpy(), train["value"].to_numpy(int)
+    shares = np.random.default_rng(0).dirichlet(np.ones(n_clusters), shape[0])[rows]
+    for _ in range(steps):
+        weights, levels = np.full((shape[0], n_clusters), 0.5), np.ones((shape[1], 2, n_clusters))
+        np.add.at(weights, rows, shares)
+        np.add.at(levels, (cols, x), shares)
+        weights, levels = (a / a.sum(1, keepdims=True) for a in (weights, levels))
+        shares = weights[rows] * levels[cols, x]
+        shares /= shares.sum(1, keepdims=True)
+    return np.log((weights[test["row"]] * levels[test["col"], test["value"].astype(int)]).sum(1))

@@ -8,7 +8,7 @@ from baselines import mse, shrunken_biases
 from harness import data_dir, fresh, peak_gigabytes, show, timed
 from sklearn.cluster import SpectralBiclustering, SpectralCoclustering
 from sklearn.metrics import normalized_mutual_info_score
-from subsets import u1
+from subsets import movielens, u1
 
 import coclust_ppl as cc
 
@@ -65,8 +65,7 @@ def biases(train, test):
 
 
 def one_million():
-    ratings = scipy.io.loadmat(data_dir() / "ml-1m" / "movielens_1m.mat")["X"]
-    train, test = cc.Matrix.from_sparse(ratings, absent="missing").split(0.1)
+    train, test = movielens("1m").split(0.1)
     fit, seconds = timed(cc.BCC(10, 20, family="categorical").fit, train, progress=False)
     row = {"method": "BCC 10 x 20", "RMSE": fit.score(test)["rmse"], "first fit, s": seconds}
     return [row | {"peak GB": peak_gigabytes()}, biases(train, test)]
@@ -102,10 +101,17 @@ def classic3():
     ]
 
 
-def main():
-    show(
-        "MovieLens u1", [fresh(ours, "cavi"), fresh(ours, "cavi-tied"), fresh(peer), biases(*u1())]
-    )
+def ratings():
+    rows = [fresh(ours, "cavi"), fresh(ours, "cavi-tied"), fresh(peer), biases(*u1())]
+    show("MovieLens u1", rows)
     show("MovieLens-1M, 90/10", fresh(one_million))
+
+
+def clusters():
     show("Cluster accuracy, ten seeds", [planted(f) for f in ("gaussian", "poisson", "bernoulli")])
     show("Classic3", classic3())
+
+
+def main():
+    ratings()
+    clusters()

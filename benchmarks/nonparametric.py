@@ -4,10 +4,10 @@ import warnings
 
 import jax
 import numpy as np
+import peers
 import subsets
 from harness import show, timed
 from sklearn.metrics import adjusted_rand_score
-from sklearn.preprocessing import OneHotEncoder
 
 import coclust_ppl as cc
 from coclust_ppl._parts import as_parts
@@ -98,12 +98,8 @@ def table():
 
 def speed():
     """One chain's steps after its start, and myfm's sweeps, in turns."""
-    from myfm import MyFMRegressor
-
     train, key = subsets.u1()[0], jax.random.key(0)
-    entries = train.to_frame()
-    x, y = OneHotEncoder().fit_transform(entries[["row", "col"]]), entries["value"].to_numpy()
-    runs = {"myfm, rank 10": lambda: MyFMRegressor(10).fit(x, y, n_iter=64, n_kept_samples=1)}
+    runs = {"myfm, rank 10": lambda: peers.myfm(train, 64)}
     with jax.enable_x64(True):
         for model in (cc.DPCC(), cc.MPCC(), cc.DPCCE(), cc.MPCCE()):
             if isinstance(model, cc.DPCCE | cc.MPCCE):

@@ -72,6 +72,17 @@ def movielens():
     show("MovieLens u1", raw_ratings())
 
 
+def sizes():
+    """The paper's three sizes, on the first of the ten folds."""
+    (train, test), rows = subsets.movielens_root().folds(10)[0], []
+    baseline = mse(shrunken_biases(train.to_frame(), test.to_frame()), test.to_frame())
+    for size in ((5, 10), (10, 15), (15, 20)):
+        fits = {m: cc.RBC(*size).fit(train, m, progress=False) for m in ("cavi-tied", "cavi")}
+        errors = {method: fit.score(test)["rmse"] ** 2 for method, fit in fits.items()}
+        rows.append({"clusters": size, **errors, "shrunken biases": baseline})
+    show("MovieLens, MSE", rows)
+
+
 def jester():
     data = subsets.jester_1000()
     show("10-fold MSE", [cross_validate("Jester-1000", data)])
@@ -83,5 +94,5 @@ def foodmart():
 
 
 def main():
-    for part in (movielens, jester, foodmart):
+    for part in (movielens, sizes, jester, foodmart):
         part()

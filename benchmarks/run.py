@@ -3,12 +3,13 @@
 import argparse
 import importlib
 
-NAMES = ["bcc", "rbc", "scale", "cross_check", "bosc", "nonparametric"]
+NAMES = ["ratings", "blocks", "bcc", "perplexity", "rbc", "scale", "cross_check", "bosc"]
+NAMES += ["nonparametric", "costs"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "names", nargs="*", help=f"any of {', '.join(NAMES)}; or a part, as bosc.yeast"
+        "names", nargs="*", help=f"any of {', '.join(NAMES)}; a part, as bosc.yeast; or quick"
     )
     for name in parser.parse_args().names or NAMES:
         module, _, part = name.partition(".")

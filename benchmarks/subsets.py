@@ -15,8 +15,17 @@ def u1():
     return [cc.read(data_dir() / "ml-100k" / name) for name in ("u1.base", "u1.test")]
 
 
-def movielens():
-    return cc.read(data_dir() / "ml-100k" / "u.data")
+def movielens(size="100k"):
+    return cc.datasets.movielens(size, data_dir())
+
+
+def official_splits():
+    """u1 to u5. Every training matrix lists all films, so that they have one shape."""
+    for k in range(1, 6):
+        train, test = (
+            cc.read(data_dir() / "ml-100k" / f"u{k}.{part}") for part in ("base", "test")
+        )
+        yield matrix(pd.concat([train.to_frame(), test.to_frame().assign(value=np.nan)])), test
 
 
 def movielens_root():
@@ -25,7 +34,7 @@ def movielens_root():
 
 
 def jester():
-    return cc.read(data_dir() / "jester" / "jester-all.csv.gz", ignore=0, missing=99)
+    return cc.datasets.jester(data_dir())
 
 
 def jester_1000():

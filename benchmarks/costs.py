@@ -1,0 +1,144 @@
+"""What every model costs: a first fit, a step against its bare passes, and memory."""
+
+import gc
+import subprocess
+import sys
+import warnings
+
+import jax
+import numpy as np
+import psutil
+import scipy.sparse
+import subsets
+from harness import fresh, peak_gigabytes, show, timed
+
+import coclust_ppl as cc
+from coclust_ppl._parts import as_parts
+from coclust_ppl.inference import driver
+from coclust_ppl.inference.cavi import CoordinateAscent
+from coclust_ppl.inference.products import sparse_product
+
+warnings.simplefilter("ignore", UserWarning)
+
+MODELS = [
+    cc.BCC(4, 5),
+    cc.RBC(4, 5),
+    cc.BOSC(),
+    cc.DPCC(),
+    cc.MPCC(),
+    cc.DPCCE(),
+    cc.MPCCE(),
+    cc.AdditiveCC(),
+]
+NUTS = """
+import jax, numpyro
+model = lambda: numpyro.sample("x", numpyro.distributions.Normal())
+mcmc = numpyro.infer.MCMC(numpyro.infer.NUTS(model), num_warmup=100, num_samples=100)
+mcmc.run(jax.random.key(0))
+"""
+FIT = "import coclust_ppl as cc; cc.{!r}.fit(cc.datasets.planted_blocks(shape=(100, 100)))"
+
+
+def first_fit():
+    def seconds(code):
+        return timed(subprocess.run, [sys.executable, "-c", code], check=True, capture_output=True)[
+            1
+        ]
+
+    rows, yardsticks = [], [seconds(NUTS)]
+    for model in MODELS:
+        ours = seconds(FIT.format(model))
+        yardsticks.append(seconds(NUTS))
+        beside = float(np.mean(yardsticks[-2:]))
+        rows.append(
+            {"model": repr(model), "seconds": ours, "NUTS, s": beside, "ratio": ours / beside}
+        )
+    show("A first fit of 100 x 100 in a new process, imports included", rows)
+
+
+def best_ms(function, *args):
+    return 1000 * min(timed(lambda: jax.block_until_ready(function(*args)))[1] for _ in range(4))
+
+
+@jax.enable_x64(True)
+def steps():
+    """Each kernel lists the widths of the sparse products, and the scatters, that a step needs."""
+    parts, key = as_parts(subsets.u1()[0], None), jax.random.key(0)
+
+    def sampler(model):
+        dataset = model._dataset(parts)
+        return model._sized(dataset)._sampler(dataset)
+
+    gibbs, problem = sampler(cc.BCC(10, 20))
+    kernels = {
+        "BCC cavi-tied": ((CoordinateAscent(True), problem), [10, 20], 0),
+        "BCC cavi": ((CoordinateAscent(False), problem), [10, 20, 20], 0),
+        "BCC gibbs": ((gibbs, problem), [10, 20], 3),
+        "RBC cavi": ((CoordinateAscent(False), sampler(cc.RBC(10, 20))[1]), [10, 20] * 10, 0),
+        "BOSC gibbs": (sampler(cc.BOSC(4, "gaussian")), [], 8),
+        "DPCC": (sampler(cc.DPCC()), [32], 1),
+        "MPCC": (sampler(cc.MPCC()), [160, 160], 1),
+        "AdditiveCC": (sampler(cc.AdditiveCC()), [30, 30], 20),
+    }
+    side, product = problem.shards.by_row, jax.jit(sparse_product)
+    scatter = jax.jit(lambda side: jax.ops.segment_sum(side.values, side.other, 1682))
+    rows = []
+    for name, ((kernel, data), widths, n_scatters) in kernels.items():
+        step = (
+            best_ms(driver.advance, kernel, key, kernel.init(key, data), data, 0, np.ones(16)) / 16
+        )
+        bare = n_scatters * best_ms(scatter, side)
+        bare += sum(best_ms(product, side, side.values, jax.numpy.ones((1682, w))) for w in widths)
+        rows.append(
+            {"kernel": name, "step, ms": step, "bare passes, ms": bare, "ratio": step / bare}
+        )
+    show("One chain's step on MovieLens u1", rows)
+
+
+def nearly_empty(model):
+    rng = np.random.default_rng(0)
+    cells = rng.normal(size=10_000), rng.integers(50_000, size=(2, 10_000))
+    data = cc.Matrix.from_sparse(scipy.sparse.coo_array(cells, (50_000, 50_000)), "missing")
+    short = {} if model.methods[0] in ("cavi", "gibbs-em") else {"warmup": 16}
+    if isinstance(model, cc.DPCCE | cc.MPCCE):
+        short["bases"] = rng.integers(4, size=(3, 2, 50_000)).tolist()
+    fit, seconds = timed(model.fit, data, chains=2, steps=16, progress=False, **short)
+    return {
+        "model": repr(model),
+        "seconds": seconds,
+        "peak GB": peak_gigabytes(),
+        "RMSE": fit.score(data)["rmse"],
+    }
+
+
+def sparse():
+    show(
+        "50,000 x 50,000 with 10,000 entries, 2 chains of 16 steps",
+        [fresh(nearly_empty, m) for m in MODELS],
+    )
+
+
+def looped(model):
+    sizes = []
+    short = {} if model.methods[0] in ("cavi", "gibbs-em") else {"warmup": 8}
+    for seed in range(31):
+        data = cc.datasets.planted_blocks(shape=(40, 30), seed=seed)
+        fit = model.fit(data, seed=seed, chains=1, steps=8, progress=False, **short)
+        gc.collect()
+        sizes.append([psutil.Process().memory_info().rss / 1e6, fit._history.compile_seconds])
+    (_, (second, _), *_, (last, _)), compiling = sizes, np.sum(sizes[1:], 0)[1]
+    return {
+        "model": repr(model),
+        "MB after 2": second,
+        "MB after 31": last,
+        "later compiling, s": compiling,
+    }
+
+
+def loop():
+    show("Thirty more fits", [fresh(looped, m) for m in (MODELS[0], MODELS[3], MODELS[-1])])
+
+
+def main():
+    for part in (first_fit, steps, sparse, loop):
+        part()
