@@ -94,6 +94,7 @@ def test_a_full_sparse_matrix_needs_no_zero_in_the_support():
     np.testing.assert_allclose(sparse.trace, quiet_fit(model, x, "cavi-tied", steps=3).trace)
 
 
+@pytest.mark.slow
 def test_ten_billion_absent_zeros_are_never_listed():
     rng, n = np.random.default_rng(0), 100_000
     rows = rng.integers(200, size=8000)
@@ -106,6 +107,7 @@ def test_ten_billion_absent_zeros_are_never_listed():
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_simulation_follows_its_latent_values(name):
     model = cc.BCC(2, 3, FAMILIES[name], concentration=0.5)
     data = model.simulate((40, 50), seed=3)

@@ -51,6 +51,18 @@ def test_compare(folder, capsys):
     assert table["perplexity"].between(1, 4).tolist() == [True, True]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["bosc", "dpcc", "mpcc", "dpcce", "mpcce", "additive"])
+def test_the_other_models(model, tmp_path):
+    cc.datasets.planted_blocks(shape=(24, 18), n_clusters=(2, 3)).to_frame().to_parquet(
+        tmp_path / "x"
+    )
+    flags = ["--model", model, "--steps", "8", "--checkpoint", str(tmp_path / "run"), "--quiet"]
+    assert main(["fit", str(tmp_path / "x"), "--out", str(tmp_path), *flags]) == 0
+    assert len(pd.read_csv(tmp_path / "row_labels.csv")) == 24
+    assert type(cc.load(tmp_path / "run").model).__name__.lower().startswith(model)
+
+
 def test_holdout_is_scored(folder, capsys):
     arguments = ["--clusters", "2", "3", "--out", str(folder / "held"), "--holdout", "0.2"]
     assert main(["fit", str(folder / "ratings.csv"), *arguments, "--quiet"]) == 0

@@ -76,6 +76,7 @@ def test_a_cluster_matches_one_process(client, model, data):
     assert_same(quiet_fit(model, data, client=client, **SHORT), quiet_fit(model, data, **SHORT))
 
 
+@pytest.mark.slow
 def test_parquet_never_reaches_this_process(client, tmp_path, monkeypatch):
     here = quiet_fit(cc.RBC(3, 3), OLD, **SHORT)
     new = cc.Matrix.from_dense(TABLE[48:]).to_frame()

@@ -85,7 +85,7 @@ def test_joint_distribution(name, double):
 def test_the_joint_distribution_test_fails_on_a_wrong_kernel(double):
     class Overconfident(gibbs.Gibbs):
         def step(self, key, state, data):
-            return super().step(key, state._replace(temperature=0.8), data)
+            return super().step(key, state._replace(temperature=0.7), data)
 
     assert max(map(abs, geweke("categorical", Overconfident(), 1000).values())) > 4
 

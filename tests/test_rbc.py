@@ -66,6 +66,7 @@ def test_variances_survive_integer_ratings():
     assert fit.trace.diff().min(axis=None) > -1e-7
 
 
+@pytest.mark.slow
 def test_simulation_adds_the_biases():
     data = cc.RBC(2, 2).simulate((30, 40), seed=1)
     truth, x = data.truth, data.to_frame()["value"].to_numpy()

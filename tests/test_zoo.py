@@ -104,7 +104,8 @@ def test_the_plots(name):
         plt.close("all")
 
 
-@pytest.mark.parametrize("name", quick(ZOO, "BCC"))
+@pytest.mark.slow
+@every_model
 def test_simulating_and_the_graph(name):
     model = ZOO[name][0]
     assert model.simulate((5, 4), seed=1).shape == (5, 4)
@@ -133,7 +134,7 @@ AWKWARD = {
 }
 
 
-@every_model
+@pytest.mark.parametrize("name", quick(ZOO, "BCC", "RBC", "BOSC", "AdditiveCC"))
 def test_awkward_cells(name):
     for case, x in AWKWARD.items():
         fit = fitted(name, x)

@@ -22,7 +22,10 @@ def read_table(data: bytes, options: Options) -> Table:
     with files.parsing("excel"), warnings.catch_warnings():
         # openpyxl warns of styles and validations, which are no concern of ours.
         warnings.simplefilter("ignore", UserWarning)
-        with pd.ExcelFile(io.BytesIO(data)) as book:
+        # calamine is far quicker, but would not show us the error cells.
+        with pd.ExcelFile(
+            io.BytesIO(data), "openpyxl" if data[:2] == b"PK" else "calamine"
+        ) as book:
             names, given = list(map(str, book.sheet_names)), options.sheet
             if isinstance(given, int) and 0 <= given < len(names):
                 given = names[given]
