@@ -2,6 +2,9 @@
 
 from importlib.metadata import version as _version
 
+from coclust_ppl import _widgets  # noqa: F401
+
+# isort: split
 from coclust_ppl import datasets, families, metrics, models
 from coclust_ppl._additive import AdditiveCC
 from coclust_ppl._average import Average, average

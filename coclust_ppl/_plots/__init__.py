@@ -14,7 +14,7 @@ from matplotlib.colorbar import Colorbar
 from matplotlib.patches import Patch
 
 from coclust_ppl._plots import arrangement, checks, members, raster, style
-from coclust_ppl._plots.style import COLOURS, MISSING, MOST_NAMES, axes_or_new
+from coclust_ppl._plots.style import COLOURS, MISSING, MISSING_ON_GREY, MOST_NAMES, axes_or_new
 from coclust_ppl.inference.alignment import AXES
 from coclust_ppl.inference.clustering import Overlaps
 from coclust_ppl.models.errors import InputError, check_choice
@@ -38,16 +38,17 @@ class Plots:
         """
         data, ax = self._fit._data.held("plot.matrix"), axes_or_new(ax, (8.5, 6.5))
         pixels = raster.rasterise(data, *self._orders)
-        if isinstance(self._fit._posterior.clustering, Overlaps):
-            # Colour is kept for the outlines.
-            cmap = cmap or "bone"
-        bar = self._show(ax, pixels, style.colour_scale(pixels, data.categories, cmap))
+        # Among overlapping blocks, bright colours are kept for the outlines.
+        grey = isinstance(self._fit._posterior.clustering, Overlaps) and cmap is None
+        missing = MISSING_ON_GREY if grey else MISSING
+        colours = mpl.colormaps[cmap or ("bone" if grey else "viridis")].with_extremes(bad=missing)
+        bar = self._show(ax, pixels, style.colour_scale(pixels, data.categories, colours))
         if data.categories is None:
             bar.set_label("value" if pixels.shape == data.shape else "mean of nearby cells")
             bar.ax.tick_params(labelsize=9)
         elif len(data.categories) <= MOST_NAMES:
             bar.set_ticks(range(len(data.categories)), labels=style.plain(data.categories))
-        keys = [Patch(facecolor=MISSING, label="missing")] * bool(np.isnan(pixels).any())
+        keys = [Patch(facecolor=missing, label="missing")] * bool(np.isnan(pixels).any())
         style.legend(ax, keys + self._outline(ax))
         return ax
 
@@ -83,7 +84,7 @@ class Plots:
             ax.set(xlabel="column cluster", ylabel="row cluster")
         for axis in (ax.xaxis, ax.yaxis)[: table.ndim]:
             axis.set_major_locator(mpl.ticker.MaxNLocator(20, integer=True, min_n_ticks=1))
-        ax.set_title(style.title(self._fit))
+        ax.set_title(style.title(self._fit), loc="left")
         return ax
 
     def memberships(self, axis: str = "row", ax: Axes | None = None) -> Axes:
@@ -120,8 +121,9 @@ class Plots:
         for chain, objective in trace.items():
             ax.plot(objective, label=str(chain), linewidth=1.2, color=COLOURS[chain % len(COLOURS)])
         if trace.shape[1] <= 10:
-            ax.legend(title="chain", frameon=False)
-        ax.set(xlabel="step", ylabel="objective", title=style.title(self._fit))
+            ax.legend(title="chain", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+        ax.set(xlabel="step", ylabel="objective")
+        ax.set_title(style.title(self._fit), loc="left")
         return ax
 
     def _draw(self, draw: Callable[..., None], ax: Axes | None, size: Any, *args: Any) -> Axes:

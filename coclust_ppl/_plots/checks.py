@@ -36,6 +36,7 @@ def predictive(fit: "Fit", ax: Axes) -> None:
         if (observed == np.rint(observed)).all():
             width = max(np.ceil((high - low) / BINS), 1)
             edges = np.arange(np.floor(low) - 0.5, high + width, width)
+            ax.locator_params("x", integer=True)
 
     def shares(x: np.ndarray) -> np.ndarray:
         return np.histogram(np.clip(x, edges[0], edges[-1]), edges)[0] / len(x)

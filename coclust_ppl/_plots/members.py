@@ -68,12 +68,12 @@ def embedding(fit: "Fit", side: int, marked: Any, ax: Axes) -> None:
             label=f"{found.unit} {k}",
             **look,
         )
-    for name, point in zip(
-        style.plain(_names_of(fit, side)[marks]), points[np.searchsorted(at, marks)], strict=True
-    ):
-        ax.annotate(
-            name, point, (12, 12), textcoords="offset points", arrowprops={"arrowstyle": "-"}
-        )
+    for i, name in enumerate(style.plain(_names_of(fit, side)[marks])):
+        # Each at its own angle, since marked members are often neighbours.
+        offset = 24 * np.cos(2.4 * i + 0.8), 24 * np.sin(2.4 * i + 0.8)
+        look = {"textcoords": "offset points", "arrowprops": {"arrowstyle": "-"}, "ha": "center"}
+        ax.annotate(name, points[np.searchsorted(at, marks[i])], offset, **look)
+    ax.margins(0.1)
     ax.legend(
         frameon=False, fontsize=9, loc="center left", bbox_to_anchor=(1, 0.5), markerscale=1.6
     )

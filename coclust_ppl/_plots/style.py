@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING, Any
 
-import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from matplotlib.patches import Patch
 if TYPE_CHECKING:
     from coclust_ppl._fit import Fit
 
-MISSING = "#d9d9d9"
+MISSING, MISSING_ON_GREY = "#d9d9d9", "#6b4f3a"
 MOST_NAMES = 50
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#D55E00", "#56B4E9", "#E69F00", "#0072B2", "#CC79A7", "#009E73")
@@ -53,18 +52,18 @@ def plain(names: Any) -> list[str]:
 
 
 def colour_scale(
-    pixels: Float[np.ndarray, "height width"], categories: pd.Index | None, cmap: str | None
+    pixels: Float[np.ndarray, "height width"], categories: pd.Index | None, colours: Any
 ) -> dict[str, Any]:
-    colours = mpl.colormaps[cmap or "viridis"].with_extremes(bad=MISSING)
     if categories is not None:
         return {
             "cmap": colours.resampled(len(categories)),
             "vmin": -0.5,
             "vmax": len(categories) - 0.5,
         }
-    # A few extreme cells would otherwise take the whole scale.
+    # A few extreme cells would otherwise take the whole scale. A few levels all keep theirs.
     low, high = np.nanpercentile(pixels, [1, 99], method="nearest")
-    return {"cmap": colours} | ({"vmin": low, "vmax": high} if low < high else {})
+    clipped = low < high and len(np.unique(pixels)) > 20
+    return {"cmap": colours} | ({"vmin": low, "vmax": high} if clipped else {})
 
 
 def label(
