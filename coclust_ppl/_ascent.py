@@ -31,12 +31,14 @@ class Options(StartOptions):
     tolerance: Any = None
     hold_noise: Any = None
 
-    def resolved(self, tied: bool, from_tables: bool) -> "Options":
+    def resolved(self, tied: bool, dataset: Dataset) -> "Options":
         """Checked, with the defaults filled in. docs/bcc.md gives the reasons for them."""
         ceiling = self.max_concentration
         if ceiling != math.inf:
             ceiling = check_positive("max_concentration", ceiling)
-        first, temperature = (0.02, 2.0) if tied else (0.5, 1.0)
+        first, from_tables = 0.02 if tied else 0.5, dataset.family.n_levels > 0
+        # Annealing would wash out what the start found among zeros.
+        temperature = 2.0 if tied and not (dataset.mostly_zeros and self.start == "blocks") else 1.0
         # A per-entry step costs some twenty times more without tables, so fewer are taken.
         hold = (0, 0) if tied else (5, 200 if from_tables else 30)
         tolerance = 2e-4 if tied or from_tables else 1e-3
@@ -70,7 +72,7 @@ class Options(StartOptions):
 def ascend(dataset: Dataset, grid: Grid, request: Request) -> tuple[Mixture, History, None]:
     """Run the restarts. The one with the highest bound gives the clustering."""
     tied, learn = request.method == "cavi-tied", grid.concentration is None
-    options = request.settings(Options).resolved(tied, dataset.family.n_levels > 0)
+    options = request.settings(Options).resolved(tied, dataset)
     start, known = options.initialiser(dataset, tied), options.known(dataset, grid)
     n_entries = dataset.n_stored if tied else dataset.n_observed
     grid.require_memory(dataset, 0 if request.parts.cluster else n_entries, kept=4 * request.chains)

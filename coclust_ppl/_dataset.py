@@ -32,6 +32,7 @@ class Dataset:
     seen: tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]]
     family: Family
     matrix: Matrix | None
+    mostly_zeros: bool = False
 
     @staticmethod
     def of(parts: Parts, family: "str | Family | Dataset") -> "Dataset":
@@ -52,8 +53,16 @@ class Dataset:
             family = choose_family(family, profile, categories)
         parts.map(functools.partial(_check_part, family, categories))
         matrix = None if parts.matrix is None else parts.matrix._recoded(categories)
+        sparse = categories is None and sum(s.n_not_zero for s in surveys) < profile.n_values / 5
         return Dataset(
-            names[0], names[1], categories, profile.n_values, (seen[0], seen[1]), family, matrix
+            names[0],
+            names[1],
+            categories,
+            profile.n_values,
+            (seen[0], seen[1]),
+            family,
+            matrix,
+            sparse,
         )
 
     @property
@@ -125,11 +134,16 @@ class _Survey(NamedTuple):
     seen: tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]]
     categories: pd.Index | None
     profile: Profile
+    n_not_zero: int
 
 
 def _survey(part: Matrix) -> _Survey:
     return _Survey(
-        (part.row_names, part.col_names), part._seen(), part.categories, profile_of(part)
+        (part.row_names, part.col_names),
+        part._seen(),
+        part.categories,
+        profile_of(part),
+        int((np.abs(part._values) > 0).sum()),
     )
 
 

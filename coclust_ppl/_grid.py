@@ -63,7 +63,9 @@ class StartOptions:
             return RandomStart()
         # Biases take the strong structure, and what they leave dissolves unless it is protected.
         weak = dataset.family.effects == "shift"
-        return BlockModelStart(even=weak, temperature=0.7 if weak and tied else 1.0)
+        # Among zeros the evidence is thin, and clusters separate slowly.
+        steps = 100 if dataset.mostly_zeros and tied else 20
+        return BlockModelStart(weak, 0.7 if weak and tied else 1.0, steps=steps)
 
     def known(self, dataset: Dataset, grid: Grid) -> Known:
         return (

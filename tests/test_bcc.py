@@ -88,6 +88,17 @@ def test_absent_zeros_give_the_dense_answer(name):
     np.testing.assert_allclose(sparse.log_prob(x), dense.log_prob(x), atol=1e-6)
 
 
+@pytest.mark.slow
+def test_faint_sparse_blocks_are_found_as_well_as_the_truth_allows():
+    rng = np.random.default_rng(11)
+    rows, cols = rng.integers(6, size=2000), rng.integers(5, size=1000)
+    density = rng.uniform(0.01, 0.08, (6, 5))
+    x = rng.random((2000, 1000)) < density[np.ix_(rows, cols)]
+    fit = quiet_fit(cc.BCC(6, 5), cc.Matrix.from_sparse(scipy.sparse.csr_array(x), "zero"))
+    oracle = (x @ np.log(density[:, cols]).T + ~x @ np.log1p(-density[:, cols]).T).argmax(1)
+    assert cc.metrics.cluster_accuracy(rows, fit.row_labels) > np.mean(oracle == rows) - 0.02
+
+
 def test_a_full_sparse_matrix_needs_no_zero_in_the_support():
     x, model = small_matrix("shifted", missing=0), cc.BCC(2, 3, FAMILIES["shifted"])
     sparse = quiet_fit(model, cc.Matrix.from_sparse(scipy.sparse.csr_array(x), "zero"), steps=3)
