@@ -42,6 +42,8 @@ class Options(StartOptions):
         # A per-entry step costs some twenty times more without tables, so fewer are taken.
         hold = (0, 0) if tied else (5, 200 if from_tables else 30)
         tolerance = 2e-4 if tied or from_tables else 1e-3
+        # There the tied scheme has only to harden the start, and its bound is over the zeros too.
+        tolerance = 5e-3 if tied and dataset.mostly_zeros else tolerance
         if self.tolerance is not None:
             tolerance = check_positive("tolerance", self.tolerance)
         if self.initial_concentration is not None:

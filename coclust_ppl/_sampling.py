@@ -16,8 +16,8 @@ from coclust_ppl.inference.draws import STRUCTURES
 from coclust_ppl.inference.driver import Sampler
 from coclust_ppl.inference.plan import Plan
 
-# A chain keeps about this many numbers, in 64 to 2048 draws.
-NUMBERS_KEPT = 4e6
+# A chain keeps about this many numbers, in 64 to 2048 draws; or as few as 16 huge ones.
+NUMBERS_KEPT, HUGE_DRAW = 4e6, 6e4
 STATS = ("log_joint", "diverging")
 
 
@@ -57,7 +57,8 @@ def sample(
 
     # Predicting takes time in proportion to the draws, so larger data keep fewer.
     size = max(target.size, target.dataset.n_observed / 2)
-    keep = 2 ** int(np.clip(math.log2(NUMBERS_KEPT / size), 7 if identified else 6, 11))
+    least = 4 if target.size > HUGE_DRAW else 7 if identified else 6
+    keep = 2 ** int(np.clip(math.log2(NUMBERS_KEPT / size), least, 11))
     plan = dataclasses.replace(plan, window=32, keep=keep, judge=judge)
     run, history = request.run(sampler, data, plan, options)
     assert run.draws is not None
