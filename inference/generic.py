@@ -41,10 +41,9 @@ class State(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """Rough needs of one evaluation of the gradient. The part for the entries grows with them."""
+    """Rough needs of one evaluation of the gradient."""
 
     seconds: float
-    entry_seconds: float
     bytes: float
     n_labels: int
 
@@ -57,7 +56,7 @@ def cost_of(sites: dict[str, Site]) -> Cost:
     free = sum(math.prod(site.shape) for site in latent if not site.discrete)
     labels = sum(math.prod(s.shape) * s.options for s in latent if not s.per_entry)
     labels += sum(2 * _tries(site.shape) for site in latent if site.redrawn)
-    return Cost(3e-5 + 2e-7 * free + 4e-8 * cells, 4e-8 * cells, 80.0 * cells, labels)
+    return Cost(3e-5 + 2e-7 * free + 4e-8 * cells, 80.0 * cells, labels)
 
 
 def _prepared(kernel: Any, data: Data, make: Callable[[], Any]) -> Any:
