@@ -22,7 +22,7 @@ from coclust_ppl.models.errors import InputError
 MOST_LABELS = 1000
 # However well Mondrian bases agree, they are taken to disagree by at least this share.
 LEAST_DISAGREEMENT = 0.1
-USUAL_LABELS = 30
+USUAL_LABELS = 15
 # A base counts for at least this many labels, or on a small matrix the prior would outweigh it.
 LEAST_COUNT = 100
 

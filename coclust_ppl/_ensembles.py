@@ -182,7 +182,7 @@ class MPCCE(Ensemble, Mondrian):
     ----------
     family, budget, max_blocks
         As for :class:`MPCC`. ``family`` serves predictions and the default bases, and the room
-        is by default at most 64.
+        is by default at most 96.
     cell_weight : float, optional
         How much one cell's base label counts. The paper's is 1, under which the consensus copies
         every base's errors. By default a whole row's or column's labels count about once.
@@ -192,7 +192,8 @@ class MPCCE(Ensemble, Mondrian):
     cell_weight: float | None = None
 
     _by_blocks: ClassVar[bool] = True
-    _most_blocks: ClassVar[int] = 64
+    _most_blocks: ClassVar[int] = 96
+    _most_steps: ClassVar[int] = 256
 
     def __post_init__(self) -> None:
         super().__post_init__()

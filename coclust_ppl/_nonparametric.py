@@ -42,6 +42,7 @@ MOST_WORK = 1e8
 # A capacity counts as full at this share, since a sampler needs spare places to move.
 FULL = 0.9
 SCRAMBLED = 0.7
+FEW_MEMBERS = 1000
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,6 @@ class Nonparametric(Model):
 
     family: str | Family = "auto"
 
-    _temperature: ClassVar[float] = 1.0
     _most_steps: ClassVar[int] = 8192
 
     def __post_init__(self) -> None:
@@ -94,9 +94,14 @@ class Nonparametric(Model):
     def _sampler(self, dataset: Dataset) -> tuple[Sampler, Any]:
         return self._kernel(self._source(Target(self._declaration, dataset)))
 
+    def _temperature(self, dataset: Dataset) -> float:
+        return 1.0
+
     def _plan(self, target: Target, request: Request) -> tuple[Plan, dict[str, Any]]:
         options, data = request.settings(Options), target.dataset
-        temperature = self._temperature if options.temperature is None else options.temperature
+        temperature = (
+            self._temperature(data) if options.temperature is None else options.temperature
+        )
         temperature = check_positive("temperature", temperature)
         warmup = check_count("warmup", options.warmup, least=0)
         per_member = self._room * (16 * data.family.n_statistics + 150 * request.chains)
@@ -189,7 +194,7 @@ class DirichletProcess(Nonparametric):
 
     def _kernel(self, source: Labelled) -> tuple[Sampler, Any]:
         # A split or merge costs about as much as a sweep, which matters only on large data.
-        period = 1 if sum(source.shape) <= 1000 else 8
+        period = 1 if sum(source.shape) <= FEW_MEMBERS else 8
         kernel = dp_gibbs.DpGibbs(self._room, self.concentration is None, period, SCRAMBLED)
         return kernel, dp_gibbs.Data(source, self._alphas)
 
@@ -288,7 +293,9 @@ class DPCC(DirichletProcess):
     (4, 5)
     """
 
-    _temperature: ClassVar[float] = 1.25
+    def _temperature(self, dataset: Dataset) -> float:
+        # On large data splits seldom succeed, so clusters that heat has merged stay merged.
+        return 1.25 if sum(dataset.shape) <= FEW_MEMBERS else 0.6
 
     @property
     def numpyro_model(self) -> Callable[..., None]:
