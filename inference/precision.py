@@ -14,7 +14,7 @@ def in_double(function: Callable[P, T]) -> Callable[P, T]:
     """Run ``function`` with 64-bit JAX. The setting is per thread, so each thread needs its own.
 
     Bounds are sums of millions of terms whose differences decide when to stop, and single
-    precision cannot hold those differences. The generator is fixed too, so that a seed means one fit.
+    precision cannot hold those differences. The generator is fixed too: a seed means one fit.
     """
 
     @functools.wraps(function)
