@@ -66,9 +66,9 @@ def described(method, fit, train, test, seconds=""):
     return row
 
 
-def defaults():
+def defaults(kinds=(cc.DPCC, cc.MPCC, cc.DPCCE, cc.MPCCE)):
     (train, test), rows = subsets.u1(), []
-    for kind in (cc.DPCC, cc.MPCC, cc.DPCCE, cc.MPCCE):
+    for kind in kinds:
         fit, seconds = timed(kind().fit, train, progress=False)
         rows.append(described(kind.__name__, fit, train, test, seconds))
     show("MovieLens u1, default settings, perplexity", rows)

@@ -43,7 +43,7 @@ def from_clustering(found: Clustering, at: Sequence[Any] = (slice(None), slice(N
 
 
 def weighted(each: list[Base], shape: tuple[int, int], weight: float | None) -> Bases:
-    """By default, so that a base's label for a row or a column counts about once.
+    """By default, so that a row's or column's label counts about a half in each block it crosses.
 
     A Mondrian base's labels count for more as the bases agree, since errors are what repeat.
     They also count for more if they are many, since the prior's count grows with their number.
@@ -59,8 +59,13 @@ def weighted(each: list[Base], shape: tuple[int, int], weight: float | None) -> 
         unexplained += entr(joint).sum() - entr(joint.sum(0)).sum()
         total += entr(joint.sum(1)).sum()
     disagreement = max(unexplained / total, LEAST_DISAGREEMENT) if total else 1.0
+    crossed = np.maximum(np.median([base.n_labels for base in each], 0) / 2, 1)
     fineness = max([1, *(view.n_labels / USUAL_LABELS for view in views)])
-    cells = shape[1], shape[0], max(disagreement * math.sqrt(math.prod(shape)) / fineness, 1)
+    cells = (
+        shape[1] / crossed[1],
+        shape[0] / crossed[0],
+        max(disagreement * math.sqrt(math.prod(shape)) / fineness, 1),
+    )
     weights = np.maximum(1 / np.array(cells), LEAST_COUNT / math.prod(shape))
     return Bases(bases.each, np.minimum(weights, 1), shape)
 

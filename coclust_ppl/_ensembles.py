@@ -185,7 +185,7 @@ class MPCCE(Ensemble, Mondrian):
         is by default at most 96.
     cell_weight : float, optional
         How much one cell's base label counts. The paper's is 1, under which the consensus copies
-        every base's errors. By default a whole row's or column's labels count about once.
+        every base's errors. By default a row's labels count about a half per block.
     """
 
     _: KW_ONLY
