@@ -8,9 +8,8 @@ ARVIZ_TESTS := tests/test_arviz.py tests/test_cross_check.py tests/test_own_mode
 demo: $(VENV)/.has-base
 	$(BIN)/python examples/digits.py out/digits.png
 
-# Most of what the tests compile runs once. The driver's loop keeps its own settings.
 test: $(VENV)/.has-test
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(BIN)/pytest -n 2 --dist loadfile -m "not slow and not docs"
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not slow and not docs"
 
 test-docs: $(VENV)/.has-test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 -m docs

@@ -23,7 +23,7 @@ def jitted(function: Any, static_argnums: tuple[int, ...], data: Any) -> Any:
 
 @functools.cache
 def _jitted(function: Any, static_argnums: tuple[int, ...], hasty: bool) -> Any:
-    options: Any = ONE_THREAD | (HASTY if hasty else {"xla_backend_optimization_level": 3})
+    options: Any = ONE_THREAD | (HASTY if hasty else {})
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
     except jax.errors.JaxRuntimeError:

@@ -18,6 +18,11 @@ def pytest_configure(config):
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.2"
 
 
+def pytest_collection_modifyitems(items):
+    """The longest file goes first, so that the other process is not left idle at the end."""
+    items.sort(key=lambda item: item.path.name != "test_zoo.py")
+
+
 @pytest.fixture(scope="session")
 def data_dir():
     folder = os.environ.get("COCLUST_DATA")

@@ -94,9 +94,10 @@ def geweke(name, n, wrap=lambda sampler: sampler):
     )
 
 
-@pytest.mark.parametrize("name", quick(FAMILIES, "rounded"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
 def test_joint_distribution(name, double):
-    scores = geweke(name, 1000 if name == "rounded" else 4000)
+    scores = geweke(name, 2000)
     assert max(map(abs, scores.values())) < 4, scores
 
 

@@ -91,6 +91,7 @@ def test_short_chains_are_not_ok():
         assert advice in fit.diagnose().advice[0]
 
 
+@pytest.mark.slow
 def test_chains_in_different_modes_are_not_ok():
     # Four kinds of row at the corners of a square, for two clusters: several splits are as good.
     corners = np.array([[3, 3], [3, -3], [-3, 3], [-3, -3]])

@@ -147,6 +147,7 @@ def test_killing_a_worker_changes_nothing(client, monkeypatch, as_frame):
     assert_same(there, quiet_fit(cc.RBC(3, 3), OLD, **SHORT))
 
 
+@pytest.mark.slow
 def test_losing_every_worker_is_an_error(monkeypatch):
     monkeypatch.setattr(cluster, "PATIENCE", 2.0)
     with start(1) as client:

@@ -40,6 +40,7 @@ def test_exponential_form_is_the_numpyro_density(name):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.slow
 def test_closed_forms_match_monte_carlo(name):
     family, x, effect, stats = bound_case(name)
     params = draws(family, stats)

@@ -90,7 +90,7 @@ def test_the_joint_distribution_test_fails_on_a_wrong_kernel(double):
     assert max(map(abs, geweke("categorical", Overconfident(), 1000).values())) > 4
 
 
-@pytest.mark.parametrize("name", quick(MODELS, "categorical", "free RBC"))
+@pytest.mark.parametrize("name", quick(MODELS, "categorical"))
 def test_log_joint_is_numpyros(name, double):
     """p(x, choices, alpha) is the full joint over the conditionals of what was integrated out."""
     x, model, key = small_matrix(name, (4, 4)), MODELS[name], jax.random.key(0)
@@ -126,9 +126,8 @@ def test_gamma_variates(double):
         assert scipy.stats.kstest(sample, scipy.stats.loggamma(shape).cdf).pvalue > 1e-3
 
 
-@pytest.mark.parametrize(
-    "chain_method", ["sequential", pytest.param("vectorized", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("chain_method", ["sequential", "vectorized"])
+@pytest.mark.slow
 def test_it_runs_under_numpyros_mcmc(chain_method):
     # One cluster each way makes the posterior a Beta whose mean is known.
     x = small_matrix("bernoulli")

@@ -134,6 +134,7 @@ def geweke(case, sweep, n):
     ("name", "buffet"),
     [("gaussian", True), *(pytest.param(name, False, marks=pytest.mark.slow) for name in NAMES)],
 )
+@pytest.mark.slow
 def test_joint_distribution(name, buffet):
     scores = geweke(Case(name, buffet), Sweep(learn=True), 1000 if buffet else 3000)
     assert max(map(abs, scores.values())) < 4, scores

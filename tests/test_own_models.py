@@ -38,6 +38,7 @@ def row_means(entries):
         numpyro.sample("value", dist.Normal(mean[entries.rows], 1), obs=entries.values)
 
 
+@pytest.mark.slow
 def test_crossed_labels_match_enumeration():
     x = X[:4, 1:5]
     fit = cc.CustomModel(block_model, "row_label", "col_label").fit(x, steps=1500, progress=False)

@@ -36,6 +36,7 @@ def test_intervals_are_quantiles_of_the_predictive(name):
         assert cell.mean == pytest.approx(fit.predict(cell.row, cell.col))
 
 
+@pytest.mark.slow
 def test_intervals_cover_held_out_cells(table):
     train, test = cc.Matrix.from_dense(table).split(0.3)
     test, fit = test.to_frame(), cc.RBC(3, 3).fit(train, progress=False)

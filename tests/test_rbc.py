@@ -29,6 +29,7 @@ def test_raw_biases_are_the_papers_means(double):
     np.testing.assert_allclose(family.loc + family.scale * entries.col_effects, np.nanmean(x, 0))
 
 
+@pytest.mark.slow
 def test_shrinkage_is_the_ratio_of_noise_to_bias_variance():
     rng = np.random.default_rng(0)
     x = rng.normal(rng.normal(0, 0.5, (400, 1)) + rng.normal(0, 0.25, 400))

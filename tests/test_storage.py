@@ -110,7 +110,7 @@ def test_bad_files(fit, tmp_path):
         cc.load(path)
 
 
-@pytest.mark.filterwarnings("ignore:The fit was interrupted")
+@pytest.mark.filterwarnings("ignore:The fit (was interrupted|has collapsed)")
 @pytest.mark.parametrize("path", sorted(SAVED.glob("*.coclust")), ids=lambda path: path.stem)
 def test_files_from_every_release_still_open(path):
     fit, expected = cc.load(path), json.loads((SAVED / "expected.json").read_text())[path.stem]

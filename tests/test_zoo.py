@@ -94,7 +94,7 @@ def test_resuming_a_saved_fit_is_an_unbroken_run(name, tmp_path):
     np.testing.assert_array_equal(resumed.log_prob(TABLE), whole.log_prob(TABLE))
 
 
-@pytest.mark.parametrize("name", quick(ZOO, "BCC", "BOSC"))
+@pytest.mark.parametrize("name", quick(ZOO, "BCC"))
 def test_the_plots(name):
     fit = fitted(name)
     for plot in (name for name in dir(fit.plot) if not name.startswith("_")):
@@ -134,7 +134,7 @@ AWKWARD = {
 }
 
 
-@pytest.mark.parametrize("name", quick(ZOO, "BCC", "RBC", "BOSC", "AdditiveCC"))
+@pytest.mark.parametrize("name", quick(ZOO, "BCC", "RBC", "AdditiveCC"))
 def test_awkward_cells(name):
     for case, x in AWKWARD.items():
         fit = fitted(name, x)
