@@ -16,7 +16,7 @@ from coclust_ppl._limits import require_memory
 from coclust_ppl._model import Concern, Model, Outcome
 from coclust_ppl._parts import Parts
 from coclust_ppl._request import Request
-from coclust_ppl._sampling import sample
+from coclust_ppl._sampling import doubling, sample
 from coclust_ppl._target import Declaration, Target
 from coclust_ppl.families import Bernoulli, Categorical, Family, Gaussian, Poisson
 from coclust_ppl.inference.additive.kernel import AdditiveGibbs, place
@@ -133,7 +133,9 @@ class AdditiveCC(Model):
             dims[f"{axis}_weights"] = "layer", "feature", f"{axis}_cluster"
             dims[f"{axis}_slopes"] = ("feature",)
         program = Program(models.additive_cc, settings)
-        return Declaration(program, ("row_labels", "col_labels"), dims, "layers")
+        return Declaration(
+            program, ("row_labels", "col_labels"), dims, "layers", self.n_features or 0
+        )
 
     @in_double
     def _hand_derived(self, dataset: Dataset, request: Request) -> Outcome:
@@ -142,7 +144,7 @@ class AdditiveCC(Model):
             self._kernel,
             dataset.n_observed,
         )
-        most = 2 ** int(math.log2(np.clip(MOST_WORK / n_entries, 64, 2048)))
+        most = doubling(MOST_WORK / n_entries, 2048, least=64)
         if (warmup := request.settings(Options).warmup) is None:
             # Large data take longer to settle, and small data can afford to be thorough.
             warmup = 64 if n_entries > 2e5 else min(most // 2, 256)

@@ -80,8 +80,7 @@ def _base(base: Any, dataset: Dataset, name: str) -> Base:
     if isinstance(base, Fit):
         if isinstance(base._posterior.clustering, Overlaps):
             raise InputError(f"{name} has overlapping blocks, and a base must be a partition.")
-        own = base._data.row_names, base._data.col_names
-        at = [_find(index, *side, name) for index, side in zip(own, sides, strict=True)]
+        at = [_find(own, *side, name) for own, side in zip(base._data.names, sides, strict=True)]
         return from_clustering(base._posterior.clustering, at)
     if hasattr(base, "row_labels_") and hasattr(base, "column_labels_"):
         base = base.row_labels_, base.column_labels_

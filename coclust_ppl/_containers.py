@@ -44,8 +44,11 @@ def wide(x: Any) -> Any:
     if is_annotated(x):
         cells = annotated_cells(x)
         return cells if hasattr(cells, "tocoo") else pd.DataFrame(cells, x.obs_names, x.var_names)
-    if (frame := table(x)) is x:
-        return x
+    return x if (frame := table(x)) is x else indexed(frame)
+
+
+def indexed(frame: pd.DataFrame) -> pd.DataFrame:
+    """A converted table, in which a first column of text beside numbers names the rows."""
     numeric = [infer_dtype(each) not in TEXT for _, each in frame.items()]
     named = len(numeric) > 1 and all(numeric[1:]) and not numeric[0]
     return frame.set_index(frame.columns[0]) if named else frame

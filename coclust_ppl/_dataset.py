@@ -70,6 +70,10 @@ class Dataset:
         return len(self.row_names), len(self.col_names)
 
     @property
+    def names(self) -> tuple[pd.Index, pd.Index]:
+        return self.row_names, self.col_names
+
+    @property
     def absent_zeros(self) -> bool:
         return self.matrix is not None and self.matrix.absent == "zero"
 

@@ -134,10 +134,10 @@ class Ensemble(Nonparametric):
         chains = np.arange(len(draws)).reshape(N_BASES, -1)
         if self._by_blocks:
             # One draw has dozens of thin strips by chance, which a chain's likeliest labels do not.
-            found = [replace(draws, shown=at).aligned(at[-1]).clustering for at in chains]
+            found = [draws.only(at).aligned(len(at) - 1).clustering for at in chains]
         else:
             # Last draws keep a member's doubt as disagreement, which likeliest labels would hide.
-            found = [draws.structure(at[-1:]).clustering() for at in chains]
+            found = [draws.only(at[-1:]).clustering for at in chains]
         return [_bases.from_clustering(each) for each in found]
 
     def _alone(self, data: Any, bases: Any) -> tuple[Self, Target, Bases]:

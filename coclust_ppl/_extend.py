@@ -90,8 +90,7 @@ def extend_draws(draws: Any, extension: Extension, place: Callable[[Array, Value
     """The draws with the new members in them.
 
     ``place(key, draw)`` takes a draw whose members are the new entries' own, and gives the sites
-    that belong to members, by name; or just the rows' and the columns' membership sites. Only the
-    free members' are used.
+    that belong to members, by name. Only the free members' are used.
     """
     shape, old, values = extension.merged.shape, draws.structure().shape, dict(draws.values)
     axes = {
@@ -106,10 +105,7 @@ def extend_draws(draws: Any, extension: Extension, place: Callable[[Array, Value
     for i in range(len(draws)):
         draw = {name: x[i] for name, x in values.items()}
         draw |= {name: draw[name][extension.at[axis]] for name, axis in axes.items()}
-        placed = place(jax.random.key(i), draw)
-        if not isinstance(placed, dict):
-            placed = dict(zip(draws.sites.memberships, placed, strict=True))
-        for name, new in placed.items():
+        for name, new in place(jax.random.key(i), draw).items():
             at, free = extension.at[axes[name]], extension.free[axes[name]]
             values[name][i, at[free]] = np.asarray(new)[free]
     margins = draws.margins.grown(

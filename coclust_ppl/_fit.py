@@ -16,15 +16,15 @@ from coclust_ppl._history import History
 from coclust_ppl._limits import require_memory
 from coclust_ppl._lookup import find, find_cells, find_entries, is_one, pair_up
 from coclust_ppl._matrix import Matrix
+from coclust_ppl._names import side_of
 from coclust_ppl._parts import as_parts
 from coclust_ppl._request import Request
 from coclust_ppl._samples import Samples
 from coclust_ppl._target import Target
 from coclust_ppl._warnings import ConvergenceWarning
 from coclust_ppl.families import Family
-from coclust_ppl.inference.alignment import AXES
 from coclust_ppl.inference.posterior import Positions, Posterior
-from coclust_ppl.models.errors import InputError, check_choice, check_count, check_finite
+from coclust_ppl.models.errors import InputError, check_count, check_finite
 
 if TYPE_CHECKING:
     from coclust_ppl._model import Model
@@ -296,8 +296,7 @@ class Fit:
         With mixed memberships, that an entry of each draws the same one; with overlapping blocks,
         that they share any. It averages all draws or restarts, however they number their clusters.
         """
-        side = AXES.index(check_choice("axis", axis, AXES))
-        names = (self._data.row_names, self._data.col_names)[side]
+        names = self._data.names[side := side_of(axis)]
         require_memory(
             16 * len(names) ** 2, f"A table of {len(names):,} squared", "Use the memberships."
         )

@@ -29,7 +29,7 @@ def as_matrix(data: Any) -> Matrix:
                 "list of entries. Use Matrix.from_entries(rows, cols, values) if it is, or "
                 "Matrix.from_dense(frame) if each of its columns is a column of the matrix."
             )
-    return Matrix.from_dense(data)
+    return Matrix.from_dense(data if frame is data else _containers.indexed(frame))
 
 
 def as_cells(data: Any) -> Matrix:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from coclust_ppl import _containers, _html, _names
 from coclust_ppl._limits import require_memory
-from coclust_ppl._values import frame_values, to_floats
+from coclust_ppl._values import table_floats, to_floats
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_finite
 
 Cells = tuple[Int[np.ndarray, " cells"], Int[np.ndarray, " cells"], Float[np.ndarray, " cells"]]
@@ -58,25 +58,19 @@ class Matrix:
                 "Matrix.from_sparse(x, absent='zero') or absent='missing'."
             )
         names: tuple[Any, Any] = (None, None)
-        categories = None
         if isinstance(x, pd.DataFrame):
             names = (x.index, x.columns)
-            x, categories = frame_values(x)
         elif not isinstance(x, np.ma.MaskedArray):
             x = np.asarray(x, dtype=object if isinstance(x, list | tuple) else None)
         if x.ndim != 2:
             raise InputError(
                 f"A matrix needs two dimensions, with rows of equal length; got shape {x.shape}."
             )
-        n_cols = x.shape[1]
         row_names = _names.distinct_names(names[0], x.shape[0], "row")
-        col_names = _names.distinct_names(names[1], n_cols, "column")
-        flat = x.ravel() if categories is None else pd.Categorical(x.ravel(), categories)
-        values, categories = to_floats(
-            flat, lambda i: _cell(row_names[i // n_cols], col_names[i % n_cols])
-        )
+        col_names = _names.distinct_names(names[1], x.shape[1], "column")
+        values, categories = table_floats(x, lambda i, j: _cell(row_names[i], col_names[j]))
         keys = np.flatnonzero(~np.isnan(values))
-        return from_keys(keys, values[keys], row_names, col_names, categories)
+        return from_keys(keys, values.take(keys), row_names, col_names, categories)
 
     @staticmethod
     def from_entries(rows: Any, cols: Any, values: Any, duplicates: str = "error") -> "Matrix":
@@ -112,7 +106,12 @@ class Matrix:
                 "Say what the absent cells mean: absent='zero' (word counts, links) or "
                 f"absent='missing' (ratings); got {absent!r}."
             )
-        return merged(listed_cells(x, row_names, col_names), "sum", absent)
+        listed = listed_cells(x, row_names, col_names)
+        # A sum with a NaN in it is NaN.
+        holes = np.isin(keys := listed._keys(), keys[np.isnan(listed._values)])
+        return merged(
+            replace(listed, _values=np.where(holes, np.nan, listed._values)), "sum", absent
+        )
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -7,7 +7,13 @@ import pandas as pd
 from jaxtyping import Int
 
 from coclust_ppl import _containers
-from coclust_ppl.models.errors import InputError
+from coclust_ppl.inference.alignment import AXES
+from coclust_ppl.models.errors import InputError, check_choice
+
+
+def side_of(axis: str) -> int:
+    """0 for ``"row"`` and 1 for ``"col"``."""
+    return AXES.index(check_choice("axis", axis, AXES))
 
 
 def show(name: Any) -> str:

@@ -17,6 +17,7 @@ import pandas as pd
 from coclust_ppl._files import replacing
 from coclust_ppl._matrix import Matrix
 from coclust_ppl._reading import read
+from coclust_ppl._reading.files import MissingExtra
 from coclust_ppl.models.errors import InputError, check_choice
 
 Folder = str | os.PathLike[str] | None
@@ -187,9 +188,9 @@ def _cached(source: Source, archive: Archive, mirror: str | None) -> Matrix:
             ) from None
     try:
         data = _read(source, archive, path)
-    except InputError as error:
-        if "extra" in str(error):
-            raise
+    except MissingExtra:
+        raise
+    except InputError:
         data = None
     if data is None or checksum(data) != archive.sha256:
         kept = path.replace(path.with_suffix(".refused"))

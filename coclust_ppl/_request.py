@@ -89,9 +89,9 @@ class Request:
                 "another path."
             )
         most = max(plan.steps, self.further * 2 * (done - plan.warmup))
-        plan = dataclasses.replace(plan, steps=self.steps or most, stop_early=not self.steps)
-        if self.paused:
-            plan = dataclasses.replace(plan, steps=-plan.warmup)
+        plan = dataclasses.replace(
+            plan, steps=self.steps or most, stop_early=not self.steps, halted=self.paused
+        )
         spread = None if sharded else self.parts.cluster
 
         def bookmark(chains: list[driver.Chain]) -> Bookmark:

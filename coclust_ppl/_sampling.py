@@ -14,7 +14,7 @@ from coclust_ppl._target import Target
 from coclust_ppl.inference.alignment import Values
 from coclust_ppl.inference.draws import STRUCTURES
 from coclust_ppl.inference.driver import Sampler
-from coclust_ppl.inference.plan import Plan
+from coclust_ppl.inference.plan import FIRST_JUDGEMENT, Plan
 
 # A chain keeps about this many numbers, in 64 to 2048 draws; or as few as 16 huge ones.
 NUMBERS_KEPT, HUGE_DRAW = 4e6, 6e4
@@ -71,6 +71,6 @@ def sample(
     return samples, extras, dataclasses.replace(history, converged=converged)
 
 
-def doubling(affordable: float, most: int) -> int:
-    """The most steps for a run that stops by itself: a power of two from 256 to ``most``."""
-    return min(2 ** max(int(math.log2(max(affordable, 1))), 8), most)
+def doubling(affordable: float, most: int, least: int = FIRST_JUDGEMENT) -> int:
+    """The most steps for a run that stops by itself: a power of two from ``least`` to ``most``."""
+    return 2 ** int(math.log2(np.clip(affordable, least, most)))

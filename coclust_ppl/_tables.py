@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from coclust_ppl._names import show_some
+from coclust_ppl.inference.clustering import Layer
 from coclust_ppl.models.errors import InputError
 
 if TYPE_CHECKING:
@@ -14,13 +15,13 @@ if TYPE_CHECKING:
 
 def memberships(fit: "Fit", axis: int) -> pd.DataFrame:
     found = fit._posterior.clustering
-    table = pd.DataFrame(found.memberships[axis], _names(fit, axis), copy=True)
+    table = pd.DataFrame(found.memberships[axis], fit._data.names[axis], copy=True)
     return table.rename_axis(columns=found.unit)
 
 
 def labels(fit: "Fit", axis: int) -> pd.Series:
     found = fit._posterior.clustering
-    return pd.Series(found.labels(axis), _names(fit, axis), name=found.unit)
+    return pd.Series(found.labels(axis), fit._data.names[axis], name=found.unit)
 
 
 def block_params(fit: "Fit") -> dict[str, Any]:
@@ -45,8 +46,8 @@ def blocks(fit: "Fit") -> pd.DataFrame:
     rows, cols = found.biclusters()
     table = {"n_rows": rows.sum(1), "n_cols": cols.sum(1)}
     table |= {name: found.by_block(x.to_numpy()) for name, x in block_params(fit).items()}
-    table["rows"] = [_names(fit, 0)[members].tolist() for members in rows]
-    table["cols"] = [_names(fit, 1)[members].tolist() for members in cols]
+    table["rows"] = [fit._data.names[0][members].tolist() for members in rows]
+    table["cols"] = [fit._data.names[1][members].tolist() for members in cols]
     return pd.DataFrame(table).rename_axis("block")
 
 
@@ -70,8 +71,8 @@ def sizes(fit: "Fit") -> list[tuple[str, str]]:
     found, facts = fit._posterior.clustering, []
     if len(found.axes) == 1:
         facts.append(("blocks", str(len(found.biclusters()[0]))))
-    if (strengths := found.hyperparams.get("layer_strength")) is not None:
-        listed = ", ".join(f"{x:.2g}" for x in strengths)
+    if isinstance(found, Layer):
+        listed = ", ".join(f"{x:.2g}" for x in found.strengths)
         facts.append(("layers", f"strengths {listed}; the first is shown"))
     for axis, title in enumerate(("rows", "columns")):
         counts, outside = found.members(axis).sum(1), int((found.labels(axis) < 0).sum())
@@ -79,7 +80,3 @@ def sizes(fit: "Fit") -> list[tuple[str, str]]:
         parts += [f"{outside:,} in no block"] if outside else []
         facts.append((title, "; ".join(parts)))
     return facts
-
-
-def _names(fit: "Fit", axis: int) -> pd.Index:
-    return (fit._data.row_names, fit._data.col_names)[axis]

@@ -24,13 +24,15 @@ class Declaration(NamedTuple):
     """All that a model says about itself to get generic inference and diagnostics.
 
     ``memberships`` names the rows' and the columns' site. ``dims`` names the axes of any site
-    that its plates do not name. ``kind`` names one of the ``STRUCTURES``.
+    that its plates do not name. ``kind`` names one of the ``STRUCTURES``. The entries carry
+    ``n_features`` features of their pattern.
     """
 
     program: Program
     memberships: tuple[str | None, str | None]
     dims: dict[str, tuple[str, ...]]
     kind: str = "grid"
+    n_features: int = 0
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ class Target:
 
     def features(self) -> list[Any]:
         """As many features of the rows' and the columns' patterns as the program takes."""
-        if not (width := dict(self.declaration.program.settings).get("n_features")):
+        if not (width := self.declaration.n_features):
             return [np.zeros((size, 0)) for size in self.dataset.shape]
         return pattern_features(*self.dataset.cells("This model")[:2], self.dataset.shape, width)
 

@@ -45,13 +45,20 @@ def to_floats(
     return floats, None
 
 
-def frame_values(frame: pd.DataFrame) -> tuple[np.ndarray, pd.Index | None]:
-    """A frame's cells, and the text categories if every column declares the same ones."""
-    dtypes = list(frame.dtypes)
-    if all(dtype.kind in "biuf" for dtype in dtypes):
-        return frame.to_numpy(dtype=float, na_value=np.nan), None
-    shared = isinstance(dtypes[0], pd.CategoricalDtype) and all(d == dtypes[0] for d in dtypes)
-    return frame.to_numpy(dtype=object), dtypes[0].categories if shared else None
+def table_floats(
+    table: pd.DataFrame | np.ndarray, where: Callable[[int, int], str]
+) -> tuple[Float[np.ndarray, "rows cols"], pd.Index | None]:
+    """The same for a table. Text categories are kept if every column declares the same ones."""
+    if not isinstance(table, pd.DataFrame):
+        cells = table.ravel()
+    elif all(dtype.kind in "biuf" for dtype in table.dtypes):
+        cells = table.to_numpy(dtype=float, na_value=np.nan).ravel()
+    else:
+        cells, first = table.to_numpy(dtype=object).ravel(), table.dtypes.iloc[0]
+        if isinstance(first, pd.CategoricalDtype) and all(d == first for d in table.dtypes):
+            cells = pd.Categorical(cells, first.categories)
+    floats, categories = to_floats(cells, lambda i: where(*divmod(i, table.shape[1])))
+    return floats.reshape(table.shape), categories
 
 
 def _coded(codes: np.ndarray) -> Float[np.ndarray, " cells"]:

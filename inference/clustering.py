@@ -50,6 +50,19 @@ class Clustering:
 
 
 @dataclass(frozen=True, eq=False)
+class Layer(Clustering):
+    """One of several grids that add up."""
+
+    @property
+    def strengths(self) -> Float[np.ndarray, " layers"]:
+        """Of every layer, this one first."""
+        return self.hyperparams["layer_strength"]
+
+    def describe(self) -> str:
+        return f"one layer of {super().describe()}"
+
+
+@dataclass(frozen=True, eq=False)
 class Overlaps(Clustering):
     """A list of blocks. A member may be in several or none, and is in by majority vote."""
 

@@ -1,4 +1,4 @@
-"""The compiler's settings for the driver's loop."""
+"""The compiler's settings for the largest programs."""
 
 import functools
 from typing import Any

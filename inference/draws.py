@@ -64,13 +64,16 @@ class Draws:
 
     def coassignment(self, axis: int, at: Any = slice(None)) -> Float[np.ndarray, "size size"]:
         """The probability that two rows (0) or columns (1) are together."""
-        values, shape = dict(self.values), list(self.structure().shape)
+        whole = self.structure()
+        values, shape = dict(whole.values), list(whole.shape)
         if name := self.sites.memberships[axis]:
             values[name] = values[name][:, at]
         shape[axis] = len(np.arange(shape[axis])[at])
-        return replace(self.structure(), values=values, shape=(shape[0], shape[1])).coassignment(
-            axis
-        )
+        return replace(whole, values=values, shape=(shape[0], shape[1])).coassignment(axis)
+
+    def only(self, at: Int[np.ndarray, " some"]) -> "Draws":
+        """Some of the draws, all of them shown."""
+        return replace(self, values=self.structure(at).values, shown=np.arange(len(at)))
 
     def structure(self, at: Any = slice(None)) -> Grid:
         """What some or all of the draws say about the blocks."""

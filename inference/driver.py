@@ -110,7 +110,7 @@ def run(
             like = call(functools.partial(_begin, kernel, seed, 0), 0)
             every = [chain._replace(state=_restored(chain.state, like)) for chain in earlier]
         try:
-            while active := _unfinished(every, plan):
+            while not plan.halted and (active := _unfinished(every, plan)):
                 tasks = [
                     functools.partial(
                         _round, kernel, seed, c, every[c].state, *plan.round(len(every[c].trace))
@@ -130,15 +130,9 @@ def run(
     shown = every
     if plan.keep and not every[0].draws:
         # The run ended in its warm-up, so each chain's present state stands in for its draws.
-        shown = [
-            chain._replace(
-                draws=[
-                    jax.device_get(_present(kernel, chain.state, data))
-                    | {"log_joint": chain.trace[-1]}
-                ]
-            )
-            for chain in every
-        ]
+        prepare(kernel, data)
+        present = [draw(kernel, c.state, data) | {"log_joint": c.trace[-1]} for c in every]
+        shown = [c._replace(draws=[x]) for c, x in zip(every, jax.device_get(present), strict=True)]
     lengths = np.array([len(chain.trace) for chain in every])
     return Run(
         jax.device_get([chain.state for chain in every]),
@@ -175,10 +169,10 @@ def _unfinished(chains: list[Chain], plan: Plan) -> list[int]:
     )
 
 
-def _present(kernel: Any, state: Any, data: Any) -> dict[str, Array]:
+def prepare(kernel: Any, data: Any) -> None:
+    """Set up a kernel that wraps one of NumPyro's, in a process that may not have begun it."""
     if hasattr(kernel, "prepare"):
         kernel.prepare(data)
-    return draw(kernel, state, data)
 
 
 def _keys(seed: int, chain: int) -> Array:
@@ -200,9 +194,7 @@ def _round(
     data: Any,
 ) -> Chain:
     """Advance one chain, taking a draw after each step in ``kept``."""
-    if hasattr(kernel, "prepare"):
-        # A worker that did not begin this chain has not yet set NumPyro's kernel up.
-        kernel.prepare(data)
+    prepare(kernel, data)
     key = _keys(seed, chain)[1]
     state, info, draws = _advance(kernel, key, state, data, first, temperatures, kept)
     return Chain(state, np.asarray(info.objective), draws, bool(np.all(info.ready)))
@@ -254,7 +246,8 @@ def _advance(
     temperatures: Float[np.ndarray, " steps"],
     kept: list[int] | None,
 ) -> tuple[Any, Info, list[dict[str, np.ndarray]]]:
-    traces, draws, done = [], [], first
+    # As plain words, so that keys of either type share one compilation.
+    traces, draws, done, key = [], [], first, jax.random.key_data(key)
     while len(part := temperatures[done - first :][:LONGEST_CHUNK]):
         wanted = [n - done for n in kept or () if 0 < n - done <= len(part)]
         stops = sorted({*wanted, len(part)})[:MOST_DRAWS]
@@ -295,7 +288,7 @@ def _is_local(data: Any) -> bool:
 
 
 def _step(kernel: Stepper, key: Array, state: Any, data: Any, number: Any, temperature: Any) -> Any:
-    key = jax.random.fold_in(quick_key(jax.random.key_data(key)), number)
+    key = jax.random.fold_in(quick_key(key), number)
     return kernel.step(key, state._replace(temperature=temperature), data)
 
 

@@ -35,6 +35,8 @@ class Plan:
         For a sampler, the most draws to keep per chain. They are thinned evenly.
     judge : callable
         For a sampler, whether these draws, stacked by chain and draw, have converged.
+    halted : bool
+        Take no step, and only report on the chains as they stand.
     """
 
     steps: int
@@ -46,6 +48,7 @@ class Plan:
     noisy: bool = False
     keep: int = 0
     judge: Callable[[Any], bool] | None = None
+    halted: bool = False
 
     def temperatures(self, first: int, last: int) -> Float[np.ndarray, " steps"]:
         """The temperatures of these steps, counted from the start of the warm-up."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from coclust_ppl.inference.alignment import AXES
-from coclust_ppl.inference.driver import Info, Sampler
+from coclust_ppl.inference.driver import Info, Sampler, prepare
 from coclust_ppl.inference.labelled import Labelled
 from coclust_ppl.inference.splitmix import quick_key
 from coclust_ppl.inference.variates import categorical, draw_parameters, open_uniform
@@ -39,8 +39,7 @@ class Predicting:
 
     def prepare(self, data: tuple[Any, Labelled]) -> None:
         """See the driver."""
-        if hasattr(self.inner, "prepare"):
-            self.inner.prepare(data[0])
+        prepare(self.inner, data[0])
 
     def init(self, key: Array, data: tuple[Any, Labelled]) -> State:
         """The inner sampler's start."""
@@ -70,9 +69,7 @@ class Predicting:
 
 
 @jax.jit
-def place(
-    key: Array, source: Labelled, free: list[Bool[Array, " size"]], draw: Params
-) -> list[Array]:
+def place(key: Array, source: Labelled, free: list[Bool[Array, " size"]], draw: Params) -> Params:
     """Labels, or under a Mondrian positions, for the free members, with the draw's blocks held."""
     natural, tiled = finite_natural(source.family, draw), "partition" in draw
     if tiled:
@@ -95,4 +92,9 @@ def place(
         return labels
 
     labels = jax.lax.fori_loop(0, PLACING_ROUNDS + 1, sweep, labels)
-    return [strips[i].scatter(labels[i], u[i][-1]) for i in (0, 1)] if tiled else labels
+    if tiled:
+        return {
+            f"{axis}_position": strips[i].scatter(labels[i], u[i][-1])
+            for i, axis in enumerate(AXES)
+        }
+    return {f"{axis}_labels": labels[i] for i, axis in enumerate(AXES)}

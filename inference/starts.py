@@ -14,6 +14,7 @@ from coclust_ppl.inference.block_model import BlockModel, State
 from coclust_ppl.inference.driver import advance, best_of
 from coclust_ppl.inference.problem import Axis, Problem
 from coclust_ppl.inference.products import col_statistics, row_scores
+from coclust_ppl.inference.spectral import damped_scale, leading_vectors
 from coclust_ppl.inference.sweep import Blocks, block_statistics
 from coclust_ppl.inference.variates import generator
 from coclust_ppl.models.families import Family
@@ -104,19 +105,19 @@ def _embed(rng: np.random.Generator, data: Problem) -> tuple[Embedding, Embeddin
     contrast = contrast / (np.abs(contrast).max() or 1.0)
     diagonal = np.eye(width)[..., None] * contrast
 
-    right = rng.normal(size=(len(col_scale), width))
-    for _ in range(POWER_STEPS):
-        product = data.shards.total(row_scores, *args, col_scale * right, diagonal)
-        left = np.linalg.qr(row_scale * np.asarray(product)).Q
-        product = data.shards.total(col_statistics, *args, row_scale * left)
-        right, strength, turn = np.linalg.svd(
-            col_scale * (contrast @ np.asarray(product)), full_matrices=False
+    def times(right: Embedding) -> Embedding:
+        return row_scale * np.asarray(
+            data.shards.total(row_scores, *args, col_scale * right, diagonal)
         )
+
+    def transposed_times(left: Embedding) -> Embedding:
+        product = data.shards.total(col_statistics, *args, row_scale * left)
+        return col_scale * (contrast @ np.asarray(product))
+
+    first = rng.normal(size=(len(col_scale), width))
+    left, strength, right = leading_vectors(times, transposed_times, first, POWER_STEPS)
     strength = strength[:rank] / (strength[0] or 1.0)
-    return (
-        row_scale * (left @ turn.T)[:, :rank] * strength,
-        col_scale * right[:, :rank] * strength,
-    )
+    return row_scale * left[:, :rank] * strength, col_scale * right[:, :rank] * strength
 
 
 def sure(state: State, data: Problem) -> list[bool]:
@@ -140,9 +141,8 @@ def _state(
 def _scale(
     family: Family, axis: Axis, effects: Float[Array, " size"]
 ) -> Float[np.ndarray, "size 1"]:
-    """One over the root of each member's mass, damped so that rare members do not dominate."""
-    mass = np.asarray(axis.sizes) * (np.asarray(effects) if family.effects == "scale" else 1)
-    return 1 / np.sqrt(mass + 0.2 * mass[mass > 0].mean())[:, None]
+    weight = np.asarray(effects) if family.effects == "scale" else 1
+    return damped_scale(np.asarray(axis.sizes) * weight)
 
 
 def _cluster(

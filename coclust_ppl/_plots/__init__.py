@@ -13,9 +13,9 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colorbar import Colorbar
 from matplotlib.patches import Patch
 
+from coclust_ppl._names import side_of
 from coclust_ppl._plots import arrangement, checks, members, raster, style
 from coclust_ppl._plots.style import COLOURS, MISSING, MISSING_ON_GREY, MOST_NAMES, axes_or_new
-from coclust_ppl.inference.alignment import AXES
 from coclust_ppl.inference.clustering import Overlaps
 from coclust_ppl.models.errors import InputError, check_choice
 
@@ -89,12 +89,12 @@ class Plots:
 
     def memberships(self, axis: str = "row", ax: Axes | None = None) -> Axes:
         """Each row's (or with ``"col"``, column's) memberships, in the order of :meth:`matrix`."""
-        side = _side(axis)
+        side = side_of(axis)
         return self._draw(members.memberships, ax, (8.5, 3.5), side, self._orders[side])
 
     def coassignment(self, axis: str = "row", ax: Axes | None = None) -> Axes:
         """:meth:`Fit.coassignment`, in the order of :meth:`matrix`, for up to 1,200 members."""
-        side = _side(axis)
+        side = side_of(axis)
         return self._draw(members.coassignment, ax, (7, 6), side, self._orders[side])
 
     def embedding(self, axis: str = "row", ax: Axes | None = None, *, mark: Any = ()) -> Axes:
@@ -102,14 +102,14 @@ class Plots:
 
         It shows up to 5,000 members, slightly jittered, and names those in ``mark``.
         """
-        return self._draw(members.embedding, ax, (7.5, 5.5), _side(axis), mark)
+        return self._draw(members.embedding, ax, (7.5, 5.5), side_of(axis), mark)
 
     def signatures(self, axis: str = "row", ax: Axes | None = None, *, names: Any = None) -> Axes:
         """Members' totals in each of the other axis's clusters, scaled to unit length.
 
         As in Shan and Banerjee (2008). By default, the four members with the most entries.
         """
-        return self._draw(members.signatures, ax, (7, 4.5), _side(axis), names)
+        return self._draw(members.signatures, ax, (7, 4.5), side_of(axis), names)
 
     def ppc(self, ax: Axes | None = None) -> Axes:
         """A posterior predictive check: the histogram of up to 4,096 entries, and of replicas."""
@@ -164,7 +164,3 @@ class Plots:
             ax.add_collection(PolyCollection(pieces, **look), autolim=False)
             keys += [Patch(label=f"block {k}", **look)] * keyed
         return keys
-
-
-def _side(axis: str) -> int:
-    return AXES.index(check_choice("axis", axis, AXES))

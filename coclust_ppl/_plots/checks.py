@@ -1,6 +1,5 @@
 """The posterior predictive check."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,8 +19,7 @@ def predictive(fit: "Fit", ax: Axes) -> None:
     if data.n_observed > MOST_ENTRIES:
         data = data.split(MOST_ENTRIES / data.n_observed)[1]
     rows, cols, values = data._observed()
-    some = np.linspace(0, len(draws) - 1, REPLICATES).astype(int)
-    draws = replace(draws, values={name: x[some] for name, x in draws.values.items()})
+    draws = draws.only(np.linspace(0, len(draws) - 1, REPLICATES).astype(int))
     observed, replicas = family.encode(values), draws.simulate(rows, cols, 0).T
 
     if family.n_levels:

@@ -33,7 +33,7 @@ def memberships(fit: "Fit", side: int, order: Order, ax: Axes) -> None:
     step = -(-len(rank) // 25)
     ax.set_yticks(range(0, len(rank), step), rank[::step], fontsize=9)
     ax.set_ylabel(f"{NOUNS[side]} {found.unit}")
-    style.label(ax.xaxis, None, _names_of(fit, side)[order], NOUNS[side], found.unit)
+    style.label(ax.xaxis, None, fit._data.names[side][order], NOUNS[side], found.unit)
 
 
 def coassignment(fit: "Fit", side: int, order: Order, ax: Axes) -> None:
@@ -44,7 +44,7 @@ def coassignment(fit: "Fit", side: int, order: Order, ax: Axes) -> None:
     ax.figure.colorbar(image, ax=ax, label="probability of being together", fraction=0.04, pad=0.02)
     labels = None if isinstance(found, Overlaps) else found.labels(side)[order]
     for axis in (ax.xaxis, ax.yaxis):
-        style.label(axis, labels, _names_of(fit, side)[order], NOUNS[side], found.unit)
+        style.label(axis, labels, fit._data.names[side][order], NOUNS[side], found.unit)
 
 
 def embedding(fit: "Fit", side: int, marked: Any, ax: Axes) -> None:
@@ -68,7 +68,7 @@ def embedding(fit: "Fit", side: int, marked: Any, ax: Axes) -> None:
             label=f"{found.unit} {k}",
             **look,
         )
-    for i, name in enumerate(style.plain(_names_of(fit, side)[marks])):
+    for i, name in enumerate(style.plain(fit._data.names[side][marks])):
         # Each at its own angle, since marked members are often neighbours.
         offset = 24 * np.cos(2.4 * i + 0.8), 24 * np.sin(2.4 * i + 0.8)
         look = {"textcoords": "offset points", "arrowprops": {"arrowstyle": "-"}, "ha": "center"}
@@ -99,7 +99,7 @@ def signatures(fit: "Fit", side: int, names: Any, ax: Axes) -> None:
     for i, signature in enumerate(unit):
         ax.axhline(-gap * i, color="0.6", linewidth=0.6)
         ax.bar(clusters, signature, bottom=-gap * i, color=style.COLOURS[i % 6])
-    ax.set_yticks(-gap * np.arange(len(at)), style.plain(_names_of(fit, side)[at]))
+    ax.set_yticks(-gap * np.arange(len(at)), style.plain(fit._data.names[side][at]))
     ax.set_xticks(clusters[:: -(-len(clusters) // 25)])
     ax.set(xlabel=f"{NOUNS[1 - side]} {found.unit}", ylabel=f"signature of {NOUNS[side]}")
 
@@ -123,13 +123,9 @@ def _shares(fit: "Fit", side: int) -> Float[np.ndarray, "size clusters"]:
     return shares
 
 
-def _names_of(fit: "Fit", side: int) -> pd.Index:
-    return (fit._data.row_names, fit._data.col_names)[side]
-
-
 def _positions(fit: "Fit", side: int, names: Any) -> Int[np.ndarray, " names"]:
     names = list(names) if pd.api.types.is_list_like(names) else [names]
-    at = _names.locate(_names_of(fit, side), names, NOUNS[side])
+    at = _names.locate(fit._data.names[side], names, NOUNS[side])
     if (at < 0).any():
         raise InputError(f"The fit has no {NOUNS[side]} {_names.show(names[at.argmin()])}.")
     return at

@@ -24,10 +24,7 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
 
 
 def title(fit: "Fit") -> str:
-    layered = "one layer of " * ("layer_strength" in fit._posterior.clustering.hyperparams)
-    return (
-        f"{type(fit.model).__name__}, {layered}{fit._posterior.clustering.describe()}, {fit.method}"
-    )
+    return f"{type(fit.model).__name__}, {fit._posterior.clustering.describe()}, {fit.method}"
 
 
 def legend(ax: Axes, keys: list[Patch]) -> None:

@@ -164,7 +164,7 @@ def _naming(path: str | os.PathLike[str]) -> Iterator[str]:
     try:
         yield name
     except InputError as error:
-        raise InputError(f"Cannot read {name or repr(str(path))}. {error}") from None
+        raise type(error)(f"Cannot read {name or repr(str(path))}. {error}") from None
 
 
 def _open(data: bytes, kind: str, options: Options) -> tuple[Table, Options]:

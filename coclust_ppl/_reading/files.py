@@ -56,6 +56,10 @@ _MARKS = (
 )
 
 
+class MissingExtra(InputError):
+    """Nothing is wrong with the file: its reader is not installed."""
+
+
 def load(path: str | os.PathLike[str], member: str | None) -> tuple[bytes, str]:
     """The file's content, out of any wrapping, and its format: "text", or a name."""
     try:
@@ -86,7 +90,7 @@ def parsing(extra: str | None = None) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except ImportError as error:
-        raise InputError(
+        raise MissingExtra(
             f"This format needs the {extra!r} extra: from the project's folder, run "
             f"pip install '.[{extra}]'. ({str(error).splitlines()[0]})"
         ) from None

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float, Shaped
 from coclust_ppl._reading.options import Options
 from coclust_ppl._reading.spelling import MISSING, MISSING_NUMBER, NUMBER, TRUTH, to_float
 from coclust_ppl._reading.table import Table
-from coclust_ppl._values import frame_values, to_floats
+from coclust_ppl._values import table_floats
 from coclust_ppl.models.errors import InputError
 
 Values = Float[np.ndarray, "lines columns"]
@@ -47,12 +47,8 @@ def read_values(
 
 def _typed(table: Table, columns: list[int], codes: list[Any]) -> tuple[Values, pd.Index | None]:
     frame = table.frame.iloc[:, columns]  # type: ignore[union-attr]
-    cells, declared = frame_values(frame.mask(frame.isin(codes)) if codes else frame)
-    flat = cells.ravel() if declared is None else pd.Categorical(cells.ravel(), declared)
-    floats, categories = to_floats(
-        flat, lambda i: table.where(i // len(columns), columns[i % len(columns)], True)
-    )
-    return floats.reshape(cells.shape), categories
+    frame = frame.mask(frame.isin(codes)) if codes else frame
+    return table_floats(frame, lambda i, j: table.where(i, columns[j], True))
 
 
 def _by_spelling(

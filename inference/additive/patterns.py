@@ -5,6 +5,8 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Float, Int
 
+from coclust_ppl.inference.spectral import damped_scale, leading_vectors
+
 POWER_STEPS = 4
 
 
@@ -20,17 +22,15 @@ def pattern_features(
     all zero, where the pattern has too little variety.
     """
     counts = [np.bincount(at, minlength=n) for at, n in zip((rows, cols), shape, strict=True)]
-    scales = [1 / np.sqrt(n + 0.2 * n[n > 0].mean()) for n in counts]
+    scales = [damped_scale(n).ravel() for n in counts]
     pattern = scipy.sparse.csr_array((scales[0][rows] * scales[1][cols], (rows, cols)), shape)
-    right = np.random.default_rng(0).normal(size=(shape[1], n_features + 8))
-    for _ in range(POWER_STEPS):
-        left = np.linalg.qr(pattern @ right).Q
-        right, strength, turn = np.linalg.svd(pattern.T @ left, full_matrices=False)
+    first = np.random.default_rng(0).normal(size=(shape[1], n_features + 8))
+    left, strength, right = leading_vectors(pattern.dot, pattern.T.dot, first, POWER_STEPS)
     # The first vector only repeats the counts.
     kept = np.flatnonzero(strength > 1e-8 * strength[0])[1:n_features]
     return [
         _whitened(np.column_stack([np.log1p(n), vectors[:, kept] * s[:, None]]), n > 0, n_features)
-        for vectors, n, s in zip((left @ turn.T, right), counts, scales, strict=True)
+        for vectors, n, s in zip((left, right), counts, scales, strict=True)
     ]
 
 

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from scipy.optimize import linear_sum_assignment
 
 from coclust_ppl.inference.alignment import AXES, Values, reordered
-from coclust_ppl.inference.clustering import Clustering
+from coclust_ppl.inference.clustering import Layer
 from coclust_ppl.inference.structures import Grid, Seen
 
 # Layers are matched on at most about this many rows, and as many columns.
@@ -45,7 +45,7 @@ class Layered(Grid):
         ).strengths()
         return in_order(values, self, np.argsort(-strengths, kind="stable"))
 
-    def clustering(self) -> Clustering:
+    def clustering(self) -> Layer:
         shared = {"layer_strength": self.strengths()}
         shared |= {
             name: np.asarray(self.values[name].mean(0))
@@ -53,7 +53,7 @@ class Layered(Grid):
             if name in self.values
         }
         memberships = self.shares(0).mean(0), self.shares(1).mean(0)
-        return Clustering(memberships, {"mean": self.values["mean"][:, 0].mean(0)}, shared)
+        return Layer(memberships, {"mean": self.values["mean"][:, 0].mean(0)}, shared)
 
     def counts(self, seen: Seen) -> Values:
         return {}

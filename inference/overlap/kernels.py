@@ -85,7 +85,7 @@ class Gibbs(Sweep):
         return state
 
 
-def place(key: Array, data: Field, draw: Values) -> list[np.ndarray]:
+def place(key: Array, data: Field, draw: Values) -> Values:
     """Bits for the free members, given one draw's parameters and the others' bits."""
     names = jax.eval_shape(typical_parameters, data.family, np.zeros(data.family.n_statistics))
     params = {
@@ -93,7 +93,8 @@ def place(key: Array, data: Field, draw: Values) -> list[np.ndarray]:
     }
     logits = np.clip(logit([draw[f"{axis}_rate"] for axis in AXES]), OFF, -OFF)
     state = State.of([draw[f"{axis}_bits"] for axis in AXES], logits, params)
-    return jax.device_get(advance(Sweep(), key, state, data, 0, np.ones(6))[0]).members()
+    state = jax.device_get(advance(Sweep(), key, state, data, 0, np.ones(6))[0])
+    return {f"{axis}_bits": bits for axis, bits in zip(AXES, state.members(), strict=True)}
 
 
 def _start(key: Array, data: Field, n_blocks: int, start: str) -> State:

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Int, UInt8
 from numpyro import handlers
 from numpyro.distributions import biject_to
 
+from coclust_ppl.inference.compiling import jitted
 from coclust_ppl.inference.overlap import segments
 from coclust_ppl.inference.overlap.sweep import OFF, Field, State
 from coclust_ppl.models.families.base import Family, Params, Stats
@@ -50,10 +51,12 @@ def maximise(cells: Cells, samples: list[State], iterations: int) -> State:
     padding = (0, -len(inside) % CHUNK), (0, 0)
     chunks = [np.pad(x, padding).reshape(-1, CHUNK, x.shape[1]) for x in (inside, stats)]
 
+    compiled = jitted(_loss, (), data)
+
     def loss(step: np.ndarray) -> tuple[float, np.ndarray]:
         point = first + unit * step.reshape(first.shape)
         parts = [
-            _loss(point, data.family, cells.values[0], *chunk, 1 / len(chunks[0]))
+            compiled(point, data.family, cells.values[0], *chunk, 1 / len(chunks[0]))
             for chunk in zip(*chunks, strict=True)
         ]
         value, gradient = (np.sum(x, 0) for x in zip(*jax.device_get(parts), strict=True))
@@ -140,7 +143,6 @@ def _constrained(family: Family, point: Float[Array, "blocks free"]) -> Params:
     return {name: maps[name](x) for name, x in jax.vmap(unravel)(point).items()}
 
 
-@jax.jit
 @jax.value_and_grad
 def _loss(
     point: Float[Array, "blocks free"],

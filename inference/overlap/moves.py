@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from coclust_ppl.inference.compiling import jitted
 from coclust_ppl.inference.driver import advance
 from coclust_ppl.inference.overlap import sweep
 from coclust_ppl.inference.overlap.m_step import Cells, maximise, rate_logits, typical_parameters
@@ -133,7 +134,7 @@ class Builder:
 
     def scored(self, state: State) -> Scored:
         """Evaluate a state as it stands."""
-        score, worth = jax.device_get(_evidence(state, self.data))
+        score, worth = jax.device_get(jitted(_evidence, (), self.data)(state, self.data))
         return Scored(state, float(score), worth)
 
     def _rationed(self, moves: list[Any]) -> list[Any]:
@@ -206,7 +207,6 @@ def _distinct(candidates: list[Candidate], most: int) -> list[Candidate]:
 _natural = jax.jit(finite_natural)
 
 
-@jax.jit
 def _evidence(state: State, data: Field) -> tuple[Float[Array, ""], Float[Array, " blocks"]]:
     """The log-likelihood, less each live block's cost in bits and Occam's factor."""
     live = jnp.stack([members.any(0) for members in state.members()]).all(0)
