@@ -3,7 +3,7 @@
 import numpy as np
 
 
-def shrunken_biases(train, test, row_shrink=15, col_shrink=10):
+def fit_biases(train, row_shrink=15, col_shrink=10):
     """The mean plus ridge-penalised row and column biases, with Surprise's default penalties."""
     mean = train["value"].mean()
     rows, row_names = train["row"].factorize()
@@ -12,11 +12,15 @@ def shrunken_biases(train, test, row_shrink=15, col_shrink=10):
     for _ in range(10):
         col_bias = np.bincount(cols, centred - row_bias[rows]) / (np.bincount(cols) + col_shrink)
         row_bias = np.bincount(rows, centred - col_bias[cols]) / (np.bincount(rows) + row_shrink)
-    return (
+    return lambda test: (
         mean
         + np.append(row_bias, 0)[row_names.get_indexer(test["row"])]
         + np.append(col_bias, 0)[col_names.get_indexer(test["col"])]
     )
+
+
+def shrunken_biases(train, test, *penalties):
+    return fit_biases(train, *penalties)(test)
 
 
 def mse(predicted, test):

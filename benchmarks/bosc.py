@@ -74,12 +74,12 @@ def yeast():
             "seconds": seconds,
         }
 
-    def ours(method, chains):
-        fit, seconds = timed(cc.BOSC(30).fit, table, chains=chains, progress=False)
+    def ours(method, chains, seed=0):
+        fit, seconds = timed(cc.BOSC(30).fit, table, seed=seed, chains=chains, progress=False)
         return judged(method, *fit.biclusters, seconds)
 
-    def peer(method, algorithm):
-        np.random.seed(0)  # noqa: NPY002
+    def peer(method, algorithm, seed):
+        np.random.seed(seed)  # noqa: NPY002
         found, seconds = timed(algorithm.run, table.fillna(0).to_numpy())
         rows = [np.isin(np.arange(table.shape[0]), b.rows) for b in found.biclusters]
         cols = [np.isin(np.arange(table.shape[1]), b.cols) for b in found.biclusters]
@@ -87,9 +87,13 @@ def yeast():
 
     from biclustlib.algorithms import LargeAverageSubmatrices, Plaid
 
-    rows = [ours("BOSC, 4 restarts, first fit", 4), ours("BOSC, one warm chain", 1)]
-    rows.append(peer("LAS, 100 searches", LargeAverageSubmatrices(30, randomized_searches=100)))
-    show("Yeast-1000", [*rows, peer("Plaid", Plaid(30))])
+    rows = [ours("BOSC, 4 restarts, first fit", 4)]
+    for seed in (1, 2, 3):
+        rows.append(ours(f"BOSC, one warm chain, seed {seed}", 1, seed))
+        rows.append(
+            peer(f"LAS, seed {seed}", LargeAverageSubmatrices(30, randomized_searches=100), seed)
+        )
+    show("Yeast-1000", [*rows, peer("Plaid", Plaid(30), 0)])
 
 
 def genres():

@@ -1,16 +1,14 @@
-"""What every model costs: a first fit, a step against its bare passes, and memory."""
+"""What every model costs: a first fit, and a step against its bare passes."""
 
-import gc
 import subprocess
 import sys
 import warnings
 
 import jax
 import numpy as np
-import psutil
-import scipy.sparse
 import subsets
-from harness import fresh, peak_gigabytes, show, timed
+from harness import show, timed
+from sizes import MODELS
 
 import coclust_ppl as cc
 from coclust_ppl._parts import as_parts
@@ -20,16 +18,6 @@ from coclust_ppl.inference.products import sparse_product
 
 warnings.simplefilter("ignore", UserWarning)
 
-MODELS = [
-    cc.BCC(4, 5),
-    cc.RBC(4, 5),
-    cc.BOSC(),
-    cc.DPCC(),
-    cc.MPCC(),
-    cc.DPCCE(),
-    cc.MPCCE(),
-    cc.AdditiveCC(),
-]
 NUTS = """
 import jax, numpyro
 model = lambda: numpyro.sample("x", numpyro.distributions.Normal())
@@ -41,9 +29,8 @@ FIT = "import coclust_ppl as cc; cc.{!r}.fit(cc.datasets.planted_blocks(shape=(1
 
 def first_fit():
     def seconds(code):
-        return timed(subprocess.run, [sys.executable, "-c", code], check=True, capture_output=True)[
-            1
-        ]
+        command = [sys.executable, "-c", code]
+        return timed(subprocess.run, command, check=True, capture_output=True)[1]
 
     rows, yardsticks = [], [seconds(NUTS)]
     for model in MODELS:
@@ -95,50 +82,6 @@ def steps():
     show("One chain's step on MovieLens u1", rows)
 
 
-def nearly_empty(model):
-    rng = np.random.default_rng(0)
-    cells = rng.normal(size=10_000), rng.integers(50_000, size=(2, 10_000))
-    data = cc.Matrix.from_sparse(scipy.sparse.coo_array(cells, (50_000, 50_000)), "missing")
-    short = {} if model.methods[0] in ("cavi", "gibbs-em") else {"warmup": 16}
-    if isinstance(model, cc.DPCCE | cc.MPCCE):
-        short["bases"] = rng.integers(4, size=(3, 2, 50_000)).tolist()
-    fit, seconds = timed(model.fit, data, chains=2, steps=16, progress=False, **short)
-    return {
-        "model": repr(model),
-        "seconds": seconds,
-        "peak GB": peak_gigabytes(),
-        "RMSE": fit.score(data)["rmse"],
-    }
-
-
-def sparse():
-    show(
-        "50,000 x 50,000 with 10,000 entries, 2 chains of 16 steps",
-        [fresh(nearly_empty, m) for m in MODELS],
-    )
-
-
-def looped(model):
-    sizes = []
-    short = {} if model.methods[0] in ("cavi", "gibbs-em") else {"warmup": 8}
-    for seed in range(31):
-        data = cc.datasets.planted_blocks(shape=(40, 30), seed=seed)
-        fit = model.fit(data, seed=seed, chains=1, steps=8, progress=False, **short)
-        gc.collect()
-        sizes.append([psutil.Process().memory_info().rss / 1e6, fit._history.compile_seconds])
-    (_, (second, _), *_, (last, _)), compiling = sizes, np.sum(sizes[1:], 0)[1]
-    return {
-        "model": repr(model),
-        "MB after 2": second,
-        "MB after 31": last,
-        "later compiling, s": compiling,
-    }
-
-
-def loop():
-    show("Thirty more fits", [fresh(looped, m) for m in (MODELS[0], MODELS[3], MODELS[-1])])
-
-
 def main():
-    for part in (first_fit, steps, sparse, loop):
-        part()
+    first_fit()
+    steps()

@@ -41,5 +41,5 @@ def show(title, rows):
     print(f"\n{title}\n\n| {' | '.join(columns)} |\n{'|---' * len(columns)}|")
     for row in rows:
         cells = (row.get(column, "") for column in columns)
-        print(f"| {' | '.join(f'{x:.4g}' if isinstance(x, float) else str(x) for x in cells)} |")
+        print(f"| {' | '.join(f'{x:.5g}' if isinstance(x, float) else str(x) for x in cells)} |")
     sys.stdout.flush()

@@ -4,7 +4,7 @@ import contextlib
 import io
 
 import numpy as np
-from baselines import shrunken_biases
+from baselines import fit_biases
 from sklearn.preprocessing import OneHotEncoder
 
 
@@ -14,7 +14,7 @@ def mean(train):
 
 
 def biases(train):
-    return lambda test: shrunken_biases(train.to_frame(), test)
+    return fit_biases(train.to_frame())
 
 
 def myfm(train, sweeps=200):

@@ -1,7 +1,7 @@
 """The model class for overlapping blocks."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 import jax
@@ -43,7 +43,7 @@ class EmOptions:
     temperature: float = 2.0
     factor: float = 0.67
     interval: int = 1
-    samples: int = 9
+    samples: int | None = None
     tolerance: float = 1e-2
 
 
@@ -151,6 +151,10 @@ class BOSC(Model):
             raise InputError(f"temperature must be at least 1; got {options.temperature}.")
         if check_positive("factor", options.factor) >= 1:
             raise InputError(f"factor must be below 1, such as 0.67; got {options.factor}.")
+        small = target.dataset.n_observed <= SMALL
+        if options.samples is None:
+            # The more entries a member has, the less its bits vary from sweep to sweep.
+            options = replace(options, samples=9 if small else 5)
         kernel = GibbsEm(
             self._room,
             check_choice("start", options.start, STARTS),
@@ -162,7 +166,7 @@ class BOSC(Model):
         )
         tolerance = check_positive("tolerance", options.tolerance) * target.dataset.n_observed
         # Moves succeed by chance, so they are given time, unless they are rationed.
-        window = 3 if options.moves and target.dataset.n_observed <= SMALL else 1
+        window = 3 if options.moves and small else 1
         plan = Plan(MOST_ITERATIONS, tolerance, window=window, noisy=True)
         data = self._field(target.dataset)
         run, history = request.run(kernel, data, plan, vars(options))

@@ -80,6 +80,15 @@ def test_pure_noise_gives_no_blocks():
     plt.close("all")
 
 
+def test_a_block_inside_another_is_found():
+    rows, cols = np.arange(200) < [[180], [50]], np.arange(100) < [[90], [25]]
+    count, total = rows.T @ cols.astype(int), rows.T * [3, 7] @ cols
+    spread = np.where(count, 0.5 / np.sqrt(count.clip(1)), 1)
+    x = np.random.default_rng(0).normal(total / count.clip(1), spread)
+    x[np.random.default_rng(1).random(x.shape) < 0.2] = np.nan
+    assert consensus_score(quiet_fit(cc.BOSC(), x, chains=1).biclusters, (rows, cols)) > 0.95
+
+
 def test_the_papers_schedule():
     kernel = GibbsEm(1, "kmeans", False, temperature=10, factor=0.67, interval=50, samples=50)
     np.testing.assert_allclose(kernel.schedule(), np.repeat(10 * 0.67 ** np.arange(6), 50))

@@ -69,6 +69,12 @@ def test_text_values():
     ]
 
 
+@pytest.mark.parametrize("absent", ["zero", "missing"])
+def test_repeated_sparse_cells_add_up_as_in_scipy(absent):
+    x = scipy.sparse.coo_array(([1, np.nan, 2, 3], ([0, 0, 0, 0], [0, 0, 1, 1])), shape=(1, 2))
+    assert cells(cc.Matrix.from_sparse(x, absent)) == [(0, 1, 5)]
+
+
 def test_sparse_absent_cells():
     x = scipy.sparse.coo_array(([5, 0, np.nan], ([0, 0, 1], [0, 1, 1])), shape=(2, 2))
     assert cells(cc.Matrix.from_sparse(x, absent="missing")) == [(0, 0, 5), (0, 1, 0)]

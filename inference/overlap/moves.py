@@ -11,9 +11,11 @@ from jaxtyping import Array, Float
 from coclust_ppl.inference.compiling import jitted
 from coclust_ppl.inference.driver import advance
 from coclust_ppl.inference.overlap import sweep
+from coclust_ppl.inference.overlap.candidates import Candidate, ranked
 from coclust_ppl.inference.overlap.m_step import Cells, maximise, rate_logits, typical_parameters
-from coclust_ppl.inference.overlap.search import Candidate, search
+from coclust_ppl.inference.overlap.search import search
 from coclust_ppl.inference.overlap.sweep import OFF, Field, State, Sweep
+from coclust_ppl.inference.overlap.within import search_within
 from coclust_ppl.inference.starts import k_means
 from coclust_ppl.inference.variates import generator
 from coclust_ppl.models.overlapping import finite_natural
@@ -26,6 +28,10 @@ COLD = 1e-3
 LENIENCE = 10.0
 # Beyond this many entries, moves are rationed, and blocks with these odds are added in batches.
 SMALL, SURE = 30_000, 50.0
+
+
+# Once blocks hold this share of the cells, the rest are scraps, and the search covers them all.
+CROWDED = 0.5
 
 
 class Scored(NamedTuple):
@@ -85,10 +91,10 @@ class Builder:
         failures, limit = 0, min(len(best.live) + most, self.n_blocks)
         while len(best.live) < limit and failures < patience:
             failures += 1
-            for candidate in _distinct(search(self.rng, self.cells, best.state), self.tries):
+            for candidate in _distinct(self._search(best.state), self.tries):
                 trial = self._with(best.state, candidate)
                 for _ in range(min(self.batch, limit - len(best.live)) - 1):
-                    found = search(self.rng, self.cells, trial)
+                    found = self._search(trial)
                     if not found or found[0].odds < SURE:
                         break
                     trial = self._with(trial, found[0])
@@ -136,6 +142,10 @@ class Builder:
         """Evaluate a state as it stands."""
         score, worth = jax.device_get(jitted(_evidence, (), self.data)(state, self.data))
         return Scored(state, float(score), worth)
+
+    def _search(self, state: State) -> list[Candidate]:
+        crowded = self.cells.bits(state).any(1).mean() > CROWDED
+        return ranked((search_within if crowded else search)(self.rng, self.cells, state))
 
     def _rationed(self, moves: list[Any]) -> list[Any]:
         return [move for move in moves if self.rng.random() * self.batch < 1]

@@ -3,14 +3,11 @@
 There a block's gain is linear in the statistics, so all searches advance by one sparse product.
 """
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 import scipy.sparse
-from jaxtyping import Bool, Float
-from scipy.special import betaln
 
+from coclust_ppl.inference.overlap.candidates import Candidate, entry_fee, first_sizes
 from coclust_ppl.inference.overlap.m_step import Cells
 from coclust_ppl.inference.overlap.sweep import State
 from coclust_ppl.models.families.base import Family, Stats
@@ -20,17 +17,8 @@ SEARCHES = 48
 FIXED_ROUNDS, FREE_ROUNDS = 3, 3
 
 
-class Candidate(NamedTuple):
-    """A block, its cells' statistics, and its log posterior odds against the background."""
-
-    rows: Bool[np.ndarray, " rows"]
-    cols: Bool[np.ndarray, " cols"]
-    stats: Float[np.ndarray, " stats"]
-    odds: float
-
-
 def search(rng: np.random.Generator, cells: Cells, state: State) -> list[Candidate]:
-    """What each search found, best first."""
+    """What each search found."""
     family, shape = cells.data.family, cells.data.shape
     at = np.flatnonzero(~cells.bits(state).any(1))
     if not len(at):
@@ -48,10 +36,7 @@ def search(rng: np.random.Generator, cells: Cells, state: State) -> list[Candida
     weights = np.minimum(misfit - misfit.min(), 10) + 1e-9
     seeds = rng.choice(len(at), SEARCHES, p=weights / weights.sum() / 2 + 0.5 / len(at))
     sums = 20 * stats[seeds, :-1] + 10 * average
-    sizes = [
-        np.exp(rng.uniform(np.log(min(4, n)), np.log(max(n / 3, min(4, n))), SEARCHES))
-        for n in shape
-    ]
+    sizes = [first_sizes(rng, n, SEARCHES) for n in shape]
     members = [np.arange(n)[:, None] == x[seeds] for n, x in zip(shape, where, strict=True)]
 
     for turn in range(2 * (FIXED_ROUNDS + FREE_ROUNDS)):
@@ -66,21 +51,12 @@ def search(rng: np.random.Generator, cells: Cells, state: State) -> list[Candida
             least = np.sort(gains, 0)[rank, np.arange(SEARCHES)]
             members[axis] = (gains >= least) & (gains > 0)
         else:
-            counts = members[axis].sum(0)
-            members[axis] = gains > np.maximum(np.log((shape[axis] - counts + 1) / (counts + 1)), 0)
+            members[axis] = gains > entry_fee(members[axis])
         if turn:
             sums = np.einsum("sum,um->ms", each[:-1], members[axis].astype(float))
 
     odds = np.asarray(_assess(family, sums)[1]) - sums @ background[0]
-    for each, size in zip(members, shape, strict=True):
-        odds += betaln(1 + each.sum(0), 1 + size - each.sum(0))
-    # By odds alone, a loose block that spans several true ones would beat each of them.
-    merit = odds / np.maximum((odds > 0) * members[0].sum(0) * members[1].sum(0), 1) ** 0.75
-    return [
-        Candidate(members[0][:, i], members[1][:, i], sums[i], float(odds[i]))
-        for i in np.argsort(-merit)
-        if members[0][:, i].any() and members[1][:, i].any() and np.isfinite(odds[i])
-    ]
+    return list(map(Candidate.of, members[0].T, members[1].T, sums, odds))
 
 
 @jax.jit

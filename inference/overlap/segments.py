@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8
 
+from coclust_ppl.inference.labelled import take
 from coclust_ppl.inference.layout import padded_length
 
 WIDTH, BATCH = 8, 128
@@ -118,8 +119,14 @@ def with_members(bits: Bits, block: Int[Array, ""], members: Any) -> Bits:
 def summer(table: Float[Array, "blocks n"]) -> Callable[[Array], Float[Array, "... n"]]:
     """A function from packed bits to the sum of those blocks' rows of ``table``."""
     by_byte = jnp.pad(table, ((0, -len(table) % 8), (0, 0))).reshape(-1, 8, table.shape[1])
-    sums = unpack(np.arange(256, dtype=np.uint8)[:, None], 8).astype(float) @ by_byte
-    return lambda bits: sum((part[bits[..., i]] for i, part in enumerate(sums)), jnp.zeros(()))
+    sums = unpack(np.arange(256, dtype=np.uint8)[:, None], 8).astype(table.dtype) @ by_byte
+
+    def total(bits: Array) -> Array:
+        # A column at a time, so that the look-ups fuse into what uses them.
+        at = jnp.unstack(bits.astype("int32"), axis=-1)
+        return jnp.stack([sum(map(take, column, at)) for column in sums.transpose(2, 0, 1)], -1)
+
+    return total
 
 
 def _flag(block: Int[Array, ""]) -> UInt8[Array, ""]:

@@ -166,6 +166,21 @@ def log_density_ratio(family: Family, stats: Stats, params: Params) -> Float[Arr
     return (stats * finite_natural(family, params)).sum(-1) - family.log_marginal(stats)
 
 
+def cell_gains(
+    family: Family, natural: Stats, candidates: Stats
+) -> Callable[[Array, Array], Float[Array, "... candidates"]]:
+    """From cells' bits and values to what each gains by one more block, for each candidate."""
+    total = _totals(natural)
+    added = jnp.pad(jnp.pad(candidates, ((0, 0), (0, 1)), constant_values=1), ((1, 0), (0, 0)))
+
+    def gains(bits: Array, values: Array) -> Array:
+        sums = total(bits)
+        logs = [_log_density(family, sums + each, natural, values) for each in added]
+        return jnp.stack([each - logs[0] for each in logs[1:]], -1)
+
+    return gains
+
+
 def _rate_posterior(state: State, data: Field) -> Float[Array, "2 blocks 2"]:
     counts = [jnp.stack([m.sum(0), (~m).sum(0)], -1) for m in state.members()]
     return data.priors[:, None] + jnp.stack(counts)
@@ -177,7 +192,7 @@ def _draw_shared(key: Array, state: State, data: Field) -> State:
     logs = log_gamma_variates(keys[0], shapes.ravel()).reshape(shapes.shape)
 
     def outside(batch: Batch) -> Array:
-        alone = ~_cell_bits(batch, *state.bits).any(-1, keepdims=True)
+        alone = ~cell_bits(batch, *state.bits).any(-1, keepdims=True)
         return alone * family.statistics(batch.values, family.neutral_effect)
 
     background = draw_parameters(keys[1], family, data.sides[0].sum_by_own(outside).sum(0))
@@ -233,13 +248,13 @@ def _gains(
     data: Field, axis: int, own: Bits, other: Bits, k: Array, natural: Stats, candidates: Stats
 ) -> Float[Array, "others candidates"]:
     """What each member of the other axis gains by joining block k, under each of ``candidates``."""
-    total, without = _totals(natural), segments.with_members(own, k, False)
-    added = jnp.pad(jnp.pad(candidates, ((0, 0), (0, 1)), constant_values=1), ((1, 0), (0, 0)))
+    gains, without = (
+        cell_gains(data.family, natural, candidates),
+        segments.with_members(own, k, False),
+    )
 
     def of_batch(batch: Batch) -> Array:
-        sums = total(_cell_bits(batch, without, other))
-        logs = [_log_density(data, sums + each, natural, batch) for each in added]
-        return jnp.stack([each - logs[0] for each in logs[1:]], -1)
+        return gains(cell_bits(batch, without, other), batch.values)
 
     zeros = jnp.zeros((len(other), len(candidates)))
     return data.sides[axis].sum_by_other(segments.members_of(own, k), of_batch, zeros)
@@ -252,8 +267,10 @@ def _log_likelihoods(
     total = _totals(natural)
 
     def of_batch(batch: Batch) -> Array:
-        sums = [total(_cell_bits(batch, bits, state.bits[1 - axis])) for bits in choices]
-        return jnp.stack([_log_density(data, each, natural, batch) for each in sums], -1)
+        sums = [total(cell_bits(batch, bits, state.bits[1 - axis])) for bits in choices]
+        return jnp.stack(
+            [_log_density(data.family, each, natural, batch.values) for each in sums], -1
+        )
 
     return data.sides[axis].sum_by_own(of_batch)
 
@@ -263,12 +280,13 @@ def _totals(natural: Stats) -> Callable[[Array], Array]:
     return segments.summer(jnp.pad(natural[:-1], ((0, 0), (0, 1)), constant_values=1))
 
 
-def _log_density(data: Field, sums: Array, natural: Stats, batch: Batch) -> Array:
+def _log_density(family: Family, sums: Array, natural: Stats, values: Array) -> Array:
     factors = overlap(sums[..., :-1], sums[..., -1], natural[-1])
-    return data.family.log_product(*factors, batch.values)
+    return family.log_product(*factors, values)
 
 
-def _cell_bits(batch: Batch, own: Bits, other: Bits) -> Array:
+def cell_bits(batch: Batch, own: Bits, other: Bits) -> Array:
+    """The blocks that hold each entry."""
     return own[batch.own][:, None] & other[batch.other]
 
 
