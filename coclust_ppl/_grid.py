@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -63,9 +63,13 @@ class StartOptions:
             return RandomStart()
         # Biases take the strong structure, and what they leave dissolves unless it is protected.
         weak = dataset.family.effects == "shift"
-        # Among zeros the evidence is thin, and clusters separate slowly.
-        steps = 100 if dataset.mostly_zeros and tied else 20
-        return BlockModelStart(weak, 0.7 if weak and tied else 1.0, steps=steps)
+        start = BlockModelStart(weak, 0.7 if weak and tied else 1.0)
+        # Among zeros the evidence is thin: clusters separate slowly, and the embedding misses some.
+        return (
+            replace(start, candidates=1, steps=30, regroup=(1, 0, 1))
+            if dataset.mostly_zeros and tied
+            else start
+        )
 
     def known(self, dataset: Dataset, grid: Grid) -> Known:
         return (

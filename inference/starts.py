@@ -2,7 +2,7 @@
 
 import threading
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from coclust_ppl.inference.block_model import BlockModel, State
 from coclust_ppl.inference.driver import advance, best_of
 from coclust_ppl.inference.problem import Axis, Problem
-from coclust_ppl.inference.products import col_statistics, row_scores
+from coclust_ppl.inference.products import col_statistics, row_scores, row_statistics
 from coclust_ppl.inference.spectral import damped_scale, leading_vectors
 from coclust_ppl.inference.sweep import Blocks, block_statistics
 from coclust_ppl.inference.variates import generator
@@ -60,12 +60,16 @@ class BlockModelStart:
         Hold the clusters' proportions equal.
     temperature : float
         Below 1, weak clusters are kept that would otherwise dissolve.
+    regroup : tuple of int
+        Axes whose members are then clustered afresh in turn, by their sums over the other axis's
+        clusters. That undoes a merged pair and a split one together, which no small step can.
     """
 
     even: bool = False
     temperature: float = 1.0
     candidates: int = 3
     steps: int = 20
+    regroup: tuple[int, ...] = ()
 
     def __call__(self, key: Array, data: Problem) -> State:
         rng = generator(key)
@@ -75,10 +79,16 @@ class BlockModelStart:
         return fits[best_of([bound for bound, _ in fits])][1]
 
     def _fit(self, key: Array, rng: np.random.Generator, data: Problem) -> tuple[float, State]:
-        state = _state(data, *_spectral(rng, data))
-        temperatures = np.full(self.steps, self.temperature)
-        state, info = advance(BlockModel(self.even), key, state, data, 0, temperatures)
-        return float(info.objective[-1]), state
+        def climbed(probs: list[Any]) -> tuple[float, State]:
+            kernel, temperatures = BlockModel(self.even), np.full(self.steps, self.temperature)
+            state, info = advance(kernel, key, _state(data, *probs), data, 0, temperatures)
+            return float(info.objective[-1]), state
+
+        best = climbed(_spectral(rng, data))
+        for axis in self.regroup:
+            trial = climbed(_regrouped(rng, data, best[1], axis))
+            best = (best, trial)[best_of([best[0], trial[0]])]
+        return climbed(list(best[1][:2])) if self.regroup else best
 
 
 def spectral_labels(key: Array, data: Problem) -> list[Int[np.ndarray, " size"]]:
@@ -91,6 +101,28 @@ def _spectral(rng: np.random.Generator, data: Problem) -> list[Float[np.ndarray,
     return [_cluster(rng, row_points, data.rows), _cluster(rng, col_points, data.cols)]
 
 
+def _regrouped(
+    rng: np.random.Generator, data: Problem, state: State, axis: int
+) -> list[Float[np.ndarray, "size clusters"]]:
+    probs, axes = [np.asarray(x) for x in state[:2]], (data.rows, data.cols)
+    own, other = (_scale(data.family, axes[i], data.effects[i]) for i in (axis, 1 - axis))
+    weights = other * probs[1 - axis] / (np.linalg.norm(probs[1 - axis], axis=0) + 1e-9)
+    sums = data.shards.total(
+        (row_statistics, col_statistics)[axis], data.family, data.effects, weights
+    )
+    contrast = _centring(rng, data.family, np.asarray(state.blocks.stats).sum((0, 1)))
+    probs[axis] = _cluster(rng, own**2 * (contrast @ np.asarray(sums)), axes[axis])
+    return probs
+
+
+def _centring(
+    rng: np.random.Generator, family: Family, pooled: Float[np.ndarray, " stats"]
+) -> Float[np.ndarray, " stats"]:
+    """Weights that turn statistics into a centred score."""
+    contrast = np.asarray(_contrast(family, jax.random.key(int(rng.integers(2**31))), pooled))
+    return contrast / (np.abs(contrast).max() or 1.0)
+
+
 def _embed(rng: np.random.Generator, data: Problem) -> tuple[Embedding, Embedding]:
     """Leading singular vectors of the centred matrix, by randomised subspace iteration."""
     rank = min(len(data.rows.concentration), len(data.cols.concentration))
@@ -100,9 +132,7 @@ def _embed(rng: np.random.Generator, data: Problem) -> tuple[Embedding, Embeddin
     args = data.family, data.effects
 
     pooled = np.asarray(data.shards.total(col_statistics, *args, np.ones((len(row_scale), width))))
-    seed = jax.random.key(int(rng.integers(2**31)))
-    contrast = np.asarray(_contrast(data.family, seed, pooled[..., 0].sum(0)))
-    contrast = contrast / (np.abs(contrast).max() or 1.0)
+    contrast = _centring(rng, data.family, pooled[..., 0].sum(0))
     diagonal = np.eye(width)[..., None] * contrast
 
     def times(right: Embedding) -> Embedding:

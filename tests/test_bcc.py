@@ -89,8 +89,9 @@ def test_absent_zeros_give_the_dense_answer(name):
 
 
 @pytest.mark.slow
-def test_faint_sparse_blocks_are_found_as_well_as_the_truth_allows():
-    rng = np.random.default_rng(11)
+@pytest.mark.parametrize("seed", [11, 26], ids=["easy", "missed by the embedding"])
+def test_faint_sparse_blocks_are_found_as_well_as_the_truth_allows(seed):
+    rng = np.random.default_rng(seed)
     rows, cols = rng.integers(6, size=2000), rng.integers(5, size=1000)
     density = rng.uniform(0.01, 0.08, (6, 5))
     x = rng.random((2000, 1000)) < density[np.ix_(rows, cols)]
