@@ -209,4 +209,8 @@ class MPCCE(Ensemble, Mondrian):
         return MPCC(self.family, self.budget, max_blocks=room)
 
     def _consensus(self, bases: Bases) -> tuple[Sampler, Any]:
-        return self._jumps(Votes.of(bases), *DPCCE()._consensus(bases))
+        grid, data = DPCCE()._consensus(bases)
+        if all(base.n_labels[2] for base in bases.each):
+            # A Mondrian base is nearly a start as it is, and chains that differ predict better.
+            grid = replace(grid, burn_in=4)  # type: ignore[type-var]
+        return self._jumps(Votes.of(bases), grid, data)

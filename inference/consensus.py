@@ -1,7 +1,7 @@
 """Collapsed Gibbs sampling for the Dirichlet-process ensemble."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -69,13 +69,15 @@ class Consensus:
     room: int
     learn: bool
     # Sweeps after which its state can start another sampler.
-    burn_in: ClassVar[int] = 64
+    burn_in: int = 64
 
     def init(self, key: Array, data: Data) -> State:
         """From one base, chosen at random."""
         rng = generator(key)
         codes = [rng.choice(np.asarray(side.codes), axis=1) for side in data.sides]
-        labels = [(each - each.min()) % max(self.room * 3 // 4, 1) for each in codes]
+        most, labels = max(self.room * 3 // 4, 1), [each - each.min() for each in codes]
+        # Too many labels are merged with their neighbours, which for a Mondrian's strips are alike.
+        labels = [each * most // max(each.max() + 1, most) for each in labels]
         return State.of(labels, data.alphas, self.room)
 
     def step(self, key: Array, state: State, data: Data) -> tuple[State, Info]:
