@@ -89,7 +89,9 @@ class Dataset:
         """The values that a family with levels can take, as the user knows them."""
         if self.categories is not None:
             return self.categories
-        return pd.Index(self.family.decode(np.arange(self.family.n_levels, dtype=float)))
+        levels = self.family.decode(np.arange(self.family.n_levels, dtype=float))
+        whole = (levels % 1 == 0).all() and (np.abs(levels) < 2**53).all()
+        return pd.Index(levels.astype(int) if whole else levels)
 
     def held(self, purpose: str) -> Matrix:
         """The matrix, which ``purpose`` cannot do without."""

@@ -39,13 +39,21 @@ class Diagnosis:
     advice: tuple[str, ...]
 
     def __repr__(self) -> str:
-        table = self.table.to_string(float_format="{:.3f}".format, na_rep="-")
-        return "\n".join([f"Diagnosis: {'ok' if self.ok else 'NOT ok'}", table, *self.advice])
+        title, table, notes = self._shown()
+        return "\n".join([title, table.map(_html.cell).to_string(), *notes])
 
     def _repr_html_(self) -> str:
-        return _html.card(
-            f"Diagnosis: {'ok' if self.ok else 'NOT ok'}", (), self.table, self.advice
-        )
+        title, table, notes = self._shown()
+        return _html.card(title, (), table, notes)
+
+    def _shown(self) -> tuple[str, pd.DataFrame, tuple[str, ...]]:
+        table, notes = self.table.round(3), self.advice
+        if "constant" in table:
+            fixed = ", ".join(table.index[table["constant"]])
+            notes += (f"The same in every draw: {fixed}.",) * bool(fixed)
+            table = table.loc[~table["constant"], ["rhat", "psrf", "ess"]]
+        table = table.rename_axis(index=None, columns=table.index.name)
+        return f"Diagnosis: {'ok' if self.ok else 'NOT ok'}", table, notes
 
 
 def mixing_table(samples: Samples) -> pd.DataFrame:

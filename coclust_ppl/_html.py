@@ -33,4 +33,6 @@ def card(
 
 def cell(value: object) -> str:
     """A table's value as short text."""
-    return "-" if pd.isna(value) else f"{value:.4g}" if isinstance(value, float) else str(value)
+    if not isinstance(value, float) or pd.isna(value):
+        return "-" if pd.isna(value) else str(value)
+    return f"{value:,.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"

@@ -153,9 +153,10 @@ class Model(ABC):
         ``data`` only settles the family; by default it is Gaussian, or the one that was given.
         """
         kwargs = self._example_kwargs(example(self._family) if data is None else data)
-        return numpyro.render_model(
-            self.numpyro_model, model_kwargs=kwargs, render_distributions=True
-        )
+        graph = numpyro.render_model(self.numpyro_model, None, kwargs, render_distributions=True)
+        # At most as wide as a notebook's cell, in inches.
+        graph.attr(size="8,40")
+        return graph
 
     def _example_kwargs(self, data: Any) -> dict[str, Any]:
         return self.numpyro_kwargs(data)

@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 
 from coclust_ppl._names import side_of
 from coclust_ppl._plots import arrangement, checks, members, raster, style
-from coclust_ppl._plots.style import COLOURS, MISSING, MISSING_ON_GREY, MOST_NAMES, axes_or_new
+from coclust_ppl._plots.style import COLOURS, MISSING, MOST_NAMES, axes_or_new
 from coclust_ppl.inference.clustering import Overlaps
 from coclust_ppl.models.errors import InputError, check_choice
 
@@ -38,17 +38,14 @@ class Plots:
         """
         data, ax = self._fit._data.held("plot.matrix"), axes_or_new(ax, (8.5, 6.5))
         pixels = raster.rasterise(data, *self._orders)
-        # Among overlapping blocks, bright colours are kept for the outlines.
-        grey = isinstance(self._fit._posterior.clustering, Overlaps) and cmap is None
-        missing = MISSING_ON_GREY if grey else MISSING
-        colours = mpl.colormaps[cmap or ("bone" if grey else "viridis")].with_extremes(bad=missing)
-        bar = self._show(ax, pixels, style.colour_scale(pixels, data.categories, colours))
+        overlapping = isinstance(self._fit._posterior.clustering, Overlaps)
+        bar = self._show(ax, pixels, style.colour_scale(pixels, data.categories, cmap, overlapping))
         if data.categories is None:
             bar.set_label("value" if pixels.shape == data.shape else "mean of nearby cells")
             bar.ax.tick_params(labelsize=9)
         elif len(data.categories) <= MOST_NAMES:
             bar.set_ticks(range(len(data.categories)), labels=style.plain(data.categories))
-        keys = [Patch(facecolor=missing, label="missing")] * bool(np.isnan(pixels).any())
+        keys = [Patch(facecolor=bar.cmap.get_bad(), label="missing")] * bool(np.isnan(pixels).any())
         style.legend(ax, keys + self._outline(ax))
         return ax
 
@@ -61,8 +58,7 @@ class Plots:
         )
         counts = rows.T @ cols
         most = max(counts.max(), 1)
-        look = {"cmap": mpl.colormaps["Greys"].resampled(most + 1), "vmin": -0.5}
-        bar = self._show(ax, counts, look | {"vmax": most + 0.5})
+        bar = self._show(ax, counts, style.steps(mpl.colormaps["Greys"], most + 1))
         bar.set_ticks(range(most + 1))
         bar.set_label("blocks that hold the cell")
         style.legend(ax, self._outline(ax))
@@ -80,7 +76,13 @@ class Plots:
             ax.bar(table.index, table, color=COLOURS[3])
             ax.set(xlabel="block", ylabel=label)
         else:
-            ax.figure.colorbar(ax.imshow(table, aspect="auto", cmap="viridis"), ax=ax, label=label)
+            # A cluster that is nobody's likeliest would show little but the prior.
+            used = np.outer(*(self._fit._posterior.clustering.members(i).any(1) for i in (0, 1)))
+            colours = mpl.colormaps["viridis"].with_extremes(bad=MISSING)
+            image = ax.imshow(table.where(used), aspect="auto", cmap=colours)
+            style.legend(ax, [Patch(facecolor=MISSING, label="no members")] * (not used.all()))
+            style.colour_bar(ax, image).set_label(label)
+            style.write_values(ax, image)
             ax.set(xlabel="column cluster", ylabel="row cluster")
         for axis in (ax.xaxis, ax.yaxis)[: table.ndim]:
             axis.set_major_locator(mpl.ticker.MaxNLocator(20, integer=True, min_n_ticks=1))
@@ -119,7 +121,8 @@ class Plots:
         """The objective by step, one line per chain."""
         ax, trace = axes_or_new(ax, (7, 4)), self._fit.trace
         for chain, objective in trace.items():
-            ax.plot(objective, label=str(chain), linewidth=1.2, color=COLOURS[chain % len(COLOURS)])
+            look: Any = {"linewidth": 0.6, "alpha": 0.8} if len(trace) > 200 else {}
+            ax.plot(objective, label=str(chain), color=COLOURS[chain % len(COLOURS)], **look)
         if trace.shape[1] <= 10:
             ax.legend(title="chain", frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
         ax.set(xlabel="step", ylabel="objective")
@@ -145,7 +148,7 @@ class Plots:
             labels = None if isinstance(found, Overlaps) else found.labels(i)[order]
             style.label(axis, labels, names[order], noun, found.unit)
         ax.set_title(style.title(self._fit), loc="left")
-        return ax.figure.colorbar(image, ax=ax, fraction=0.04, pad=0.02)
+        return style.colour_bar(ax, image)
 
     def _outline(self, ax: Axes) -> list[Patch]:
         """Draw the blocks' edges, and give any keys that they need."""
@@ -153,13 +156,14 @@ class Plots:
         if len(found.axes) == 2:
             for axis, rule in enumerate((ax.axhline, ax.axvline)):
                 for edge in style.edges(found.labels(axis)[self._orders[axis]])[1:-1]:
-                    rule(edge, color="white", linewidth=1.2)
+                    rule(edge, **style.edged("white", "0.1", 0.9))
             return []
         keyed = isinstance(found, Overlaps)
         colours = COLOURS if keyed else itertools.repeat("white")
         keys = []
         for k, (rows, cols, colour) in enumerate(zip(*found.biclusters(), colours, strict=False)):
-            look: dict[str, Any] = {"facecolor": "none", "edgecolor": colour, "linewidth": 1.4}
+            look = style.edged(colour, *(("white", 1.6) if keyed else ("0.1", 0.6)))
+            look |= {"facecolor": "none", "edgecolor": look.pop("color")}
             pieces = arrangement.rectangles(rows[down], cols[across])
             ax.add_collection(PolyCollection(pieces, **look), autolim=False)
             keys += [Patch(label=f"block {k}", **look)] * keyed

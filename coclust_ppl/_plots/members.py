@@ -26,13 +26,14 @@ def memberships(fit: "Fit", side: int, order: Order, ax: Axes) -> None:
     found = fit._posterior.clustering
     shares = _shares(fit, side)[order[raster.evenly(len(order))]].T
     # Clusters come in the order of their members, so that firm memberships make a diagonal.
-    rank = np.argsort(shares @ np.arange(shares.shape[1]) / np.maximum(shares.sum(1), 1e-9))
+    strong = shares >= np.maximum(shares.max(0), 1e-9)
+    rank = np.argsort(np.where(strong.any(1), strong.argmax(1), len(order)), kind="stable")
     extent = 0, len(order), len(rank) - 0.5, -0.5
-    image = ax.imshow(shares[rank], extent=extent, **style.PROBABILITIES)
-    ax.figure.colorbar(image, ax=ax, label="membership", fraction=0.04, pad=0.02)
+    image = ax.imshow(shares[rank], extent=extent, interpolation="nearest", **style.PROBABILITIES)
+    style.colour_bar(ax, image).set_label("membership")
     step = -(-len(rank) // 25)
     ax.set_yticks(range(0, len(rank), step), rank[::step], fontsize=9)
-    ax.set_ylabel(f"{NOUNS[side]} {found.unit}")
+    ax.set_ylabel(found.unit)
     style.label(ax.xaxis, None, fit._data.names[side][order], NOUNS[side], found.unit)
 
 
@@ -41,7 +42,7 @@ def coassignment(fit: "Fit", side: int, order: Order, ax: Axes) -> None:
     same = fit._posterior.coassignment(side, shown)
     np.fill_diagonal(same, 1)
     image = ax.imshow(same, extent=(0, len(order), len(order), 0), **style.PROBABILITIES)
-    ax.figure.colorbar(image, ax=ax, label="probability of being together", fraction=0.04, pad=0.02)
+    style.colour_bar(ax, image).set_label("probability of being together")
     labels = None if isinstance(found, Overlaps) else found.labels(side)[order]
     for axis in (ax.xaxis, ax.yaxis):
         style.label(axis, labels, fit._data.names[side][order], NOUNS[side], found.unit)
@@ -54,12 +55,12 @@ def embedding(fit: "Fit", side: int, marked: Any, ax: Axes) -> None:
     points, labels = _isomap(_shares(fit, side)[at], rng), found.labels(side)[at]
     # Members with the same memberships would hide one another.
     points = points + rng.normal(0, 0.008 * (np.ptp(points) or 1), points.shape)
-    largest = pd.Series(labels[labels >= 0]).value_counts().index[: 2 * len(style.COLOURS)]
-    size = np.clip(6000 / len(at), 7, 30)
+    largest = pd.Series(labels[labels >= 0]).value_counts().index[: 2 * len(style.MORE_COLOURS)]
+    size = np.clip(12_000 / len(at), 7, 30)
     if (rest := ~np.isin(labels, largest)).any():
         ax.scatter(points[rest, 0], points[rest, 1], s=size, c="0.7", linewidths=0, label="others")
     for i, k in enumerate(sorted(largest)):
-        look: Any = {"c": style.COLOURS[i % 6], "marker": "o^"[i // 6], "linewidths": 0}
+        look: Any = {"c": style.MORE_COLOURS[i % 8], "marker": "o^"[i // 8], "linewidths": 0}
         ax.scatter(
             points[labels == k, 0],
             points[labels == k, 1],
@@ -98,7 +99,7 @@ def signatures(fit: "Fit", side: int, names: Any, ax: Axes) -> None:
     gap, clusters = 1.2 * (np.ptp(np.append(unit, 0)) or 1), np.arange(len(groups))
     for i, signature in enumerate(unit):
         ax.axhline(-gap * i, color="0.6", linewidth=0.6)
-        ax.bar(clusters, signature, bottom=-gap * i, color=style.COLOURS[i % 6])
+        ax.bar(clusters, signature, bottom=-gap * i, color=style.COLOURS[3])
     ax.set_yticks(-gap * np.arange(len(at)), style.plain(fit._data.names[side][at]))
     ax.set_xticks(clusters[:: -(-len(clusters) // 25)])
     ax.set(xlabel=f"{NOUNS[1 - side]} {found.unit}", ylabel=f"signature of {NOUNS[side]}")

@@ -2,25 +2,35 @@
 
 from typing import TYPE_CHECKING, Any
 
+import matplotlib as mpl
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
 from matplotlib.axes import Axes
+from matplotlib.colors import TwoSlopeNorm
 from matplotlib.patches import Patch
+from matplotlib.patheffects import withStroke
 
 if TYPE_CHECKING:
     from coclust_ppl._fit import Fit
 
-MISSING, MISSING_ON_GREY = "#d9d9d9", "#6b4f3a"
+MISSING, MISSING_ON_PALE = "#d9d9d9", "#a6a6a6"
 MOST_NAMES = 50
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#D55E00", "#56B4E9", "#E69F00", "#0072B2", "#CC79A7", "#009E73")
+MORE_COLOURS = (*COLOURS, "#000000", "#F0E442")
 PROBABILITIES: dict[str, Any] = {"cmap": "Blues", "vmin": 0, "vmax": 1, "aspect": "auto"}
 
 
 def axes_or_new(ax: Axes | None, size: tuple[float, float]) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+
+
+def edged(colour: str, edge: str, width: float) -> dict[str, Any]:
+    """A line that shows over pale cells and dark ones alike."""
+    stroke = withStroke(linewidth=width + 1, foreground=edge)
+    return {"color": colour, "linewidth": width, "path_effects": [stroke]}
 
 
 def title(fit: "Fit") -> str:
@@ -49,18 +59,44 @@ def plain(names: Any) -> list[str]:
 
 
 def colour_scale(
-    pixels: Float[np.ndarray, "height width"], categories: pd.Index | None, colours: Any
+    pixels: Float[np.ndarray, "height width"],
+    categories: pd.Index | None,
+    cmap: str | None,
+    has_background: bool,
 ) -> dict[str, Any]:
+    """For ``imshow``. Typical cells of a background are pale, so that blocks stand out from it."""
+    colours = mpl.colormaps[cmap or "viridis"].with_extremes(bad=MISSING)
     if categories is not None:
-        return {
-            "cmap": colours.resampled(len(categories)),
-            "vmin": -0.5,
-            "vmax": len(categories) - 0.5,
-        }
+        return steps(colours, len(categories))
     # A few extreme cells would otherwise take the whole scale. A few levels all keep theirs.
-    low, high = np.nanpercentile(pixels, [1, 99], method="nearest")
-    clipped = low < high and len(np.unique(pixels)) > 20
-    return {"cmap": colours} | ({"vmin": low, "vmax": high} if clipped else {})
+    low, middle, high = np.nanpercentile(pixels, [1, 50, 99], method="nearest")
+    if low == high or len(np.unique(pixels)) <= 20:
+        low, high = np.nanmin(pixels), np.nanmax(pixels)
+    if has_background and cmap is None and low < middle < high:
+        colours = mpl.colormaps["PRGn"].with_extremes(bad=MISSING_ON_PALE)
+        return {"cmap": colours, "norm": TwoSlopeNorm(middle, low, high)}
+    return {"cmap": colours, "vmin": low, "vmax": high}
+
+
+def steps(colours: Any, n_steps: int) -> dict[str, Any]:
+    """A colour for each whole number from 0."""
+    return {"cmap": colours.resampled(n_steps), "vmin": -0.5, "vmax": n_steps - 0.5}
+
+
+def colour_bar(ax: Axes, image: Any) -> Any:
+    """With an arrow at each end that some cells lie beyond."""
+    cells, (low, high) = image.get_array(), image.get_clim()
+    ends = ["neither", "min", "max", "both"][(cells.min() < low) + 2 * (cells.max() > high)]
+    return ax.figure.colorbar(image, ax=ax, fraction=0.04, pad=0.02, extend=ends)
+
+
+def write_values(ax: Axes, image: Any) -> None:
+    """Each cell's value on it, if there is room."""
+    table = image.get_array()
+    if table.shape[0] <= 15 and table.shape[1] <= 10:
+        for (i, j), x in np.ma.ndenumerate(table):
+            colour = "black" if image.norm(x) > 0.55 else "white"
+            ax.text(j, i, f"{x:.3g}", ha="center", va="center", color=colour, fontsize=9)
 
 
 def label(
