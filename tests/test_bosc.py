@@ -81,8 +81,9 @@ def test_pure_noise_gives_no_blocks():
 
 
 def test_a_block_inside_another_is_found():
-    rows, cols = np.arange(200) < [[180], [50]], np.arange(100) < [[90], [25]]
-    count, total = rows.T @ cols.astype(int), rows.T * [3, 7] @ cols
+    i, j = np.arange(200), np.arange(100)
+    rows, cols = np.array([i < 70, i >= 130, i < 25]), np.array([j < 85, j >= 15, j < 25])
+    count, total = rows.T @ cols.astype(int), rows.T * [3, -3, 1] @ cols
     spread = np.where(count, 0.5 / np.sqrt(count.clip(1)), 1)
     x = np.random.default_rng(0).normal(total / count.clip(1), spread)
     x[np.random.default_rng(1).random(x.shape) < 0.2] = np.nan

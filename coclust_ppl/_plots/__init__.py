@@ -45,8 +45,8 @@ class Plots:
             bar.ax.tick_params(labelsize=9)
         elif len(data.categories) <= MOST_NAMES:
             bar.set_ticks(range(len(data.categories)), labels=style.plain(data.categories))
-        keys = [Patch(facecolor=bar.cmap.get_bad(), label="missing")] * bool(np.isnan(pixels).any())
-        style.legend(ax, keys + self._outline(ax))
+        missing = Patch(facecolor=tuple(bar.cmap.get_bad()), label="missing")
+        style.legend(ax, [missing] * bool(np.isnan(pixels).any()) + self._outline(ax))
         return ax
 
     def overlaps(self, ax: Axes | None = None) -> Axes:
@@ -77,7 +77,8 @@ class Plots:
             ax.set(xlabel="block", ylabel=label)
         else:
             # A cluster that is nobody's likeliest would show little but the prior.
-            used = np.outer(*(self._fit._posterior.clustering.members(i).any(1) for i in (0, 1)))
+            rows, cols = (self._fit._posterior.clustering.members(i).sum(1) for i in (0, 1))
+            used = np.outer(rows, cols) > 0
             colours = mpl.colormaps["viridis"].with_extremes(bad=MISSING)
             image = ax.imshow(table.where(used), aspect="auto", cmap=colours)
             style.legend(ax, [Patch(facecolor=MISSING, label="no members")] * (not used.all()))
