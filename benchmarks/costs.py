@@ -32,15 +32,18 @@ def first_fit():
         command = [sys.executable, "-c", code]
         return timed(subprocess.run, command, check=True, capture_output=True)[1]
 
-    rows, yardsticks = [], [seconds(NUTS)]
-    for model in MODELS:
+    times, yardsticks = [], [seconds(NUTS)]
+    for model in MODELS * 3:
         ours = seconds(FIT.format(model))
         yardsticks.append(seconds(NUTS))
-        beside = float(np.mean(yardsticks[-2:]))
-        rows.append(
-            {"model": repr(model), "seconds": ours, "NUTS, s": beside, "ratio": ours / beside}
-        )
-    show("A first fit of 100 x 100 in a new process, imports included", rows)
+        times.append([ours, beside := np.mean(yardsticks[-2:]), ours / beside])
+    rows = [
+        {"model": repr(model)}
+        | dict(zip(("seconds", "NUTS, s", "ratio"), np.median(each, 0), strict=True))
+        | {"ratios": " ".join(f"{x:.2f}" for x in each[:, 2])}
+        for model, each in zip(MODELS, np.reshape(times, (3, -1, 3)).swapaxes(0, 1), strict=True)
+    ]
+    show("A first fit of 100 x 100 in a new process, imports included; median of three", rows)
 
 
 def best_ms(function, *args):

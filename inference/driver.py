@@ -104,6 +104,8 @@ def run(
     interrupted = False
     try:
         if earlier is None:
+            if here:
+                pool.submit(call, functools.partial(_rehearse, kernel, plan), 0)
             tasks = [functools.partial(_begin, kernel, seed, c) for c in range(chains)]
             every = [Chain(x, np.empty(0), [], False) for x in pool.map(call, tasks, range(chains))]
         else:
@@ -173,6 +175,18 @@ def prepare(kernel: Any, data: Any) -> None:
     """Set up a kernel that wraps one of NumPyro's, in a process that may not have begun it."""
     if hasattr(kernel, "prepare"):
         kernel.prepare(data)
+
+
+def stand_in(kernel: Any, data: Any) -> Any:
+    """A quick state of the right shapes, from a kernel whose real start has much to compile."""
+    return kernel.stand_in(data) if hasattr(kernel, "stand_in") else None
+
+
+def _rehearse(kernel: Kernel, plan: Plan, data: Any) -> None:
+    """Compile the steps on one core while the start compiles on another."""
+    if state := stand_in(kernel, data):
+        first, temperatures, kept = plan.round(0)
+        _round(kernel, 0, 0, state, first, temperatures[:1], kept, data)
 
 
 def _keys(seed: int, chain: int) -> Array:

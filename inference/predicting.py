@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from coclust_ppl.inference.alignment import AXES
-from coclust_ppl.inference.driver import Info, Sampler, prepare
+from coclust_ppl.inference.driver import Info, Sampler, prepare, stand_in
 from coclust_ppl.inference.labelled import Labelled
 from coclust_ppl.inference.splitmix import quick_key
 from coclust_ppl.inference.variates import categorical, draw_parameters, open_uniform
@@ -27,6 +27,10 @@ class State(NamedTuple):
     seed: UInt32[Array, " 2"]
     temperature: Float[Array, ""]
 
+    @staticmethod
+    def of(inner: Any, seed: Any) -> "State":
+        return State(inner, *jax.device_put((seed, np.float64(1))))
+
 
 @dataclass(frozen=True)
 class Predicting:
@@ -43,8 +47,12 @@ class Predicting:
 
     def init(self, key: Array, data: tuple[Any, Labelled]) -> State:
         """The inner sampler's start."""
-        rest = jax.device_put((jax.random.key_data(key), np.float64(1)))
-        return State(self.inner.init(key, data[0]), *rest)
+        return State.of(self.inner.init(key, data[0]), jax.random.key_data(key))
+
+    def stand_in(self, data: tuple[Any, Labelled]) -> State | None:
+        """See the driver."""
+        inner = stand_in(self.inner, data[0])
+        return inner and State.of(inner, np.zeros(2, np.uint32))
 
     def step(self, key: Array, state: State, data: tuple[Any, Labelled]) -> tuple[State, Info]:
         """The inner sampler's step."""

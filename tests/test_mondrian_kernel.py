@@ -11,6 +11,7 @@ from helpers import FAMILIES, chains_from, errors, problem_for, site_log_probs, 
 from scipy.special import betaln, gammaln, softmax
 
 import coclust_ppl as cc
+from coclust_ppl._parts import as_parts
 from coclust_ppl.inference import driver
 from coclust_ppl.inference.labelled import Labelled
 from coclust_ppl.inference.layout import build_layout
@@ -247,3 +248,11 @@ def test_joint_distribution_and_log_joint():
     joint = sum(x.sum() for x in site_log_probs(cc.models.mpcc, sites, **kwargs).values())
     given = site_log_probs(family.parameters, sites, state.inner.stats)["rate"].sum()
     assert info.objective[-1] == pytest.approx(joint - given, abs=1e-7)
+
+
+def test_the_stand_in_compiles_the_steps_for_the_real_start():
+    model = cc.MPCC()
+    dataset = model._dataset(as_parts(small_matrix("gaussian"), None))
+    kernel, data = model._sized(dataset)._sampler(dataset)
+    real, rehearsed = kernel.init(jax.random.key(0), data), driver.stand_in(kernel, data)
+    assert jax.tree.map(jax.typeof, rehearsed) == jax.tree.map(jax.typeof, real)

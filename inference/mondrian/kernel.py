@@ -70,8 +70,14 @@ class ReversibleJump:
         grid, _ = advance(
             self.grid, key, grid, data.grid, 0, np.full(self.grid.burn_in, GRID_TEMPERATURE)
         )
-        rng = generator(key)
-        labels = jax.device_get(grid.labels)
+        return self._from(generator(key), jax.device_get(grid.labels), data)
+
+    def stand_in(self, data: Data) -> State:
+        """One block, which takes no run to find."""
+        labels = [np.zeros(size, int) for size in data.source.shape]
+        return self._from(np.random.default_rng(0), labels, data)
+
+    def _from(self, rng: np.random.Generator, labels: list[np.ndarray], data: Data) -> State:
         partition, positions, stats = from_grid(rng, data.source, labels, self.grid.room, self.room)
         parts = Cuts.of(partition), positions, stats, data.budget, np.float64(1)
         return jax.device_put(State._make(parts))
