@@ -16,6 +16,7 @@ from numpyro.infer.autoguide import AutoNormal
 
 from coclust_ppl.inference.driver import Info
 from coclust_ppl.inference.program import Program, Site
+from coclust_ppl.inference.redraw import Redraw, tries
 from coclust_ppl.inference.variates import generator
 from coclust_ppl.models import Entries
 from coclust_ppl.models.families.base import Family, Params
@@ -28,8 +29,6 @@ MOST_PREPARED = 32
 _LOCK = threading.RLock()
 # The guide's first scale is the softplus of this, about 0.1.
 FIRST_SCALE = -2.25
-# Proposals in each step for a site that is redrawn whole.
-WHOLE_TRIES = 16
 
 
 class State(NamedTuple):
@@ -55,7 +54,7 @@ def cost_of(sites: dict[str, Site]) -> Cost:
     cells *= math.prod(s.options for s in latent if s.per_entry and s.options)
     free = sum(math.prod(site.shape) for site in latent if not site.discrete)
     labels = sum(math.prod(s.shape) * s.options for s in latent if not s.per_entry)
-    labels += sum(2 * _tries(site.shape) for site in latent if site.redrawn)
+    labels += sum(2 * tries(site.shape) for site in latent if site.redrawn)
     return Cost(3e-5 + 2e-7 * free + 4e-8 * cells, 80.0 * cells, labels)
 
 
@@ -99,8 +98,7 @@ class Mcmc:
         def make() -> Any:
             kernel = infer.NUTS(self.program, target_accept_prob=self.target_accept)
             if self.redrawn:
-                # The step updates these itself, since NumPyro's hook is not given the data.
-                kernel = infer.HMCGibbs(kernel, lambda **x: x["gibbs_sites"], list(self.redrawn))
+                kernel = infer.Gibbs([(Redraw(self.program), self.redrawn), (kernel, None)])
             elif self.labels:
                 kernel = infer.DiscreteHMCGibbs(kernel, modified=True)
             # Tracing is enough to set it up; running would compile operation by operation.
@@ -123,14 +121,7 @@ class Mcmc:
 
     def step(self, key: Array, state: State, data: Data) -> tuple[State, Info]:
         """One transition. The objective is the log density on NumPyro's unconstrained scale."""
-        kernel, inner = self.prepare(data), state.inner
-        if self.redrawn:
-            sites = kernel.postprocess_fn(data, {})(inner.z)
-            sites = {name: sites[name] for name in inner.z}
-            for i, name in enumerate(self.redrawn):
-                sites[name] = _redraw(jax.random.fold_in(key, i), self.program, data, sites, name)
-            inner = inner._replace(z=inner.z | {name: sites[name] for name in self.redrawn})
-        inner = kernel.sample(inner, data, {})
+        inner = self.prepare(data).sample(state.inner, data, {})
         objective = -self._hmc(inner).potential_energy
         return state._replace(inner=inner, objective=objective), Info(objective)
 
@@ -142,35 +133,7 @@ class Mcmc:
         }
 
     def _hmc(self, inner: Any) -> Any:
-        return inner.hmc_state if self.labels else inner
-
-
-def _tries(shape: tuple[int, ...]) -> int:
-    return shape[0] if len(shape) == 1 else WHOLE_TRIES
-
-
-def _redraw(key: Array, program: Program, data: Data, sites: Params, name: str) -> Array:
-    """Metropolis steps with the prior as proposal: for a vector, one element at a time."""
-
-    def trace(x: Array) -> Any:
-        return handlers.trace(handlers.substitute(program, sites | {name: x})).get_trace(*data)
-
-    def log_likelihood(x: Array) -> Array:
-        seen = [site for site in trace(x).values() if site.get("is_observed")]
-        logs = [(site["fn"].log_prob(site["value"]).sum(), site["scale"]) for site in seen]
-        return sum((log * (1 if scale is None else scale) for log, scale in logs), jnp.zeros(()))
-
-    def attempt(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (old, before), keys = carry, jax.random.split(jax.random.fold_in(key, i))
-        new = prior.sample(keys[0])
-        new = old.at[i].set(new[i]) if old.ndim == 1 else new
-        after = log_likelihood(new)
-        accept = jnp.log(jax.random.uniform(keys[1])) < after - before
-        return jnp.where(accept, new, old), jnp.where(accept, after, before)
-
-    first = sites[name]
-    prior = trace(first)[name]["fn"]
-    return jax.lax.fori_loop(0, _tries(first.shape), attempt, (first, log_likelihood(first)))[0]
+        return inner.block_states[-1] if self.labels else inner
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,15 @@ import jax
 import numpy as np
 import pytest
 from geweke import prior_draws, z_scores
-from helpers import FAMILIES, chains_from, errors, problem_for, site_log_probs, small_matrix
+from helpers import (
+    FAMILIES,
+    chains_from,
+    errors,
+    problem_for,
+    quiet_fit,
+    site_log_probs,
+    small_matrix,
+)
 from scipy.special import betaln, gammaln, softmax
 
 import coclust_ppl as cc
@@ -195,6 +203,15 @@ def test_the_ensemble_matches_weighted_prior_draws():
     assert error_against_weighted_prior(draws, label_evidence(two_bases(), cells(prior()))) < 4.5
 
 
+def test_generic_mcmc_returns_the_prior_where_one_entry_says_nothing():
+    x = np.array([[1, np.nan], [np.nan, np.nan]])
+    fit = quiet_fit(cc.MPCC("bernoulli", BUDGET, max_blocks=ROOM), x, "mcmc", steps=256, warmup=0)
+    # Every proposal's block is as good as any other's on average, so draws are nearly independent.
+    counts = shape_of(fit._samples.draws.values["partition"])[:, 0]
+    assert len(np.unique(counts)) > 5
+    assert abs(counts.mean() - (1 + BUDGET) ** 2) < 4 * counts.std() / np.sqrt(len(counts))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [cc.MPCC, cc.MPCCE])
 def test_generic_mcmc_agrees(kind):
@@ -208,7 +225,7 @@ def test_generic_mcmc_agrees(kind):
 @pytest.mark.slow
 def test_joint_distribution_and_log_joint():
     x, sampler = small_matrix("poisson", (4, 4)), Predicting(ReversibleJump(128, True, None))
-    kwargs = cc.MPCC(FAMILIES["poisson"]).numpyro_kwargs(x)
+    kwargs = cc.MPCC(FAMILIES["poisson"], max_blocks=128).numpyro_kwargs(x)
     entries, family = kwargs["entries"], kwargs["family"]
     rows, cols, problem = np.asarray(entries.rows), np.asarray(entries.cols), problem_for(x, family)
 
