@@ -215,8 +215,11 @@ def test_generic_mcmc_returns_the_prior_where_one_entry_says_nothing():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [cc.MPCC, cc.MPCCE])
 def test_generic_mcmc_agrees(kind):
-    options = {"bases": [([0, 0, 1, 1], [0, 0, 1, 1])] * 3} if kind is cc.MPCCE else {}
-    model = kind(budget=1, max_blocks=32)
+    model, options = kind(budget=1, max_blocks=32), {}
+    if kind is cc.MPCCE:
+        # Proposals from the prior cannot mix under stronger evidence.
+        model = dataclasses.replace(model, cell_weight=0.25)
+        options = {"bases": [([0, 0, 1, 1], [0, 0, 1, 1])] * 2}
     comparison = cc.compare(model, X[:4], ["rjmcmc", "mcmc"], steps=1500, progress=False, **options)
     table = comparison.table
     assert table.loc["mcmc", "distance"] < 3 * np.hypot(*table["mc_error"]) < 0.03

@@ -48,7 +48,7 @@ class _Guillotine:
     """
 
     def __init__(self, evidence: Float[np.ndarray, "K+1 L+1 K L"], cost: float) -> None:
-        self.best, self.cut = evidence.copy(), np.zeros(evidence.shape, int)
+        self.best, self.cut = evidence.copy(), np.zeros(evidence.shape, np.int16)
         n_rows, n_cols = evidence.shape[2:]
         for h in range(1, n_rows + 1):
             for w in range(1, n_cols + 1):
@@ -71,7 +71,7 @@ class _Guillotine:
         while pending:
             box, walls, path = pending.pop()
             (top, bottom), (left, right) = box
-            cut = self.cut[bottom - top, right - left, top, left]
+            cut = int(self.cut[bottom - top, right - left, top, left])
             if not cut:
                 found.append((box, walls))
                 continue
@@ -123,13 +123,14 @@ def _order(
 
 
 def _all_boxes(source: Source, table: Any, shape: tuple[int, int]) -> Float[np.ndarray, "_ _ _ _"]:
-    h, w, i, j = np.indices((shape[0] + 1, shape[1] + 1, *shape))
-    real = (h > 0) & (w > 0) & (i + h <= shape[0]) & (j + w <= shape[1])
-    boxes = np.stack([x[real] for x in (i, i + h, j, j + w)], 1).reshape(-1, 2, 2)
-    evidence = np.zeros(real.shape)
-    evidence[real] = in_chunks(
-        lambda b: _log_marginal(source, _box_stats(source, table, b)), CHUNK, boxes
-    )
+    """A few at a time, because the allocator keeps what each thread has once needed."""
+    rows, cols = (np.transpose(np.triu_indices(n + 1, 1)) for n in shape)
+    evidence = np.zeros((shape[0] + 1, shape[1] + 1, *shape))
+    for some in np.array_split(rows, -(-len(rows) * len(cols) // (8 * CHUNK))):
+        boxes = np.stack(np.broadcast_arrays(some[:, None], cols), 2).reshape(-1, 2, 2)
+        evidence[*np.diff(boxes)[..., 0].T, *boxes[..., 0].T] = in_chunks(
+            lambda b: _log_marginal(source, _box_stats(source, table, b)), CHUNK, boxes
+        )
     return evidence
 
 
