@@ -27,6 +27,7 @@ from coclust_ppl.inference.plan import Plan
 from coclust_ppl.inference.posterior import Posterior, stack
 from coclust_ppl.inference.precision import in_double
 from coclust_ppl.inference.program import Program
+from coclust_ppl.inference.threads import one_blas_thread
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_positive
 from coclust_ppl.models.overlapping import rate_priors
 
@@ -132,6 +133,7 @@ class BOSC(Model):
         return Field.of(dataset.cells("BOSC"), dataset.shape, dataset.family, priors)
 
     @in_double
+    @one_blas_thread()
     def _hand_derived(self, dataset: Dataset, request: Request) -> Outcome:
         target = Target(self._declaration, dataset)
         if request.method == "gibbs-em":

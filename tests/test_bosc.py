@@ -4,12 +4,15 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quiet_fit
+from helpers import FAMILIES, quick, quiet_fit
 from sklearn.metrics import consensus_score
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import coclust_ppl as cc
 from coclust_ppl._export import write_folder
+from coclust_ppl.inference.overlap import moves
 from coclust_ppl.inference.overlap.kernels import GibbsEm
+from coclust_ppl.inference.threads import one_blas_thread
 
 DATA = cc.datasets.planted_overlaps(4)
 TRUTH = DATA.truth["rows"], DATA.truth["cols"]
@@ -88,6 +91,36 @@ def test_a_block_inside_another_is_found():
     x = np.random.default_rng(0).normal(total / count.clip(1), spread)
     x[np.random.default_rng(1).random(x.shape) < 0.2] = np.nan
     assert consensus_score(quiet_fit(cc.BOSC(), x, chains=1).biclusters, (rows, cols)) > 0.95
+
+
+@pytest.mark.parametrize(
+    "name", quick(["gaussian", "rounded", "bernoulli", "categorical", "poisson"], "categorical")
+)
+def test_the_search_on_top_of_blocks_serves_every_family(name, monkeypatch):
+    monkeypatch.setattr(moves, "CROWDED", -1)
+    rows, cols = np.arange(60) < [[24]], np.arange(50) < [[20]]
+    rng, inside = np.random.default_rng(0), rows.T & cols
+    high = rng.random(inside.shape) < np.where(inside, 0.95, 0.1)
+    noisy = rng.normal(4 * inside)
+    values = {"gaussian": noisy, "rounded": np.rint(noisy), "bernoulli": high}
+    values["categorical"] = np.where(high, 4, rng.integers(1, 3, inside.shape))
+    values["poisson"] = rng.poisson(1 + 6 * inside)
+    fit = quiet_fit(cc.BOSC(2, FAMILIES[name]), values[name], chains=1, steps=1)
+    assert consensus_score(fit.biclusters, (rows, cols)) > 0.9
+
+
+def test_overlapping_fits_give_blas_its_threads_back():
+    def counts():
+        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
+
+    first, second = one_blas_thread(), one_blas_thread()
+    with threadpool_limits(2, "blas"):
+        before = counts()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert counts() <= {1}
+        assert counts() == before
 
 
 def test_the_papers_schedule():

@@ -104,6 +104,6 @@ def _climb(data: Field, state: State, pool: Pool, first: Found) -> Found:
         stats = jax.vmap(refit, (1, 1, 0))(rows, old.cols, old.stats)
         by_col = by_member(1, rows, stats)
         cols = by_col > entry_fee(old.cols, jnp)
-        return Found(rows, cols, stats, (cols * by_col).sum(0))
+        return Found(rows, cols, stats, (cols * by_col).sum(0, dtype=old.gain.dtype))
 
     return jax.lax.fori_loop(0, ROUNDS, one_round, first)
