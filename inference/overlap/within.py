@@ -4,6 +4,7 @@ On top of other blocks a gain is not linear in the statistics, so it is worked o
 That costs far more than ``search``, which is why these searches are few.
 """
 
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import jax
@@ -16,9 +17,12 @@ from coclust_ppl.inference.overlap.candidates import Candidate, entry_fee, first
 from coclust_ppl.inference.overlap.m_step import Cells
 from coclust_ppl.inference.overlap.segments import Batch
 from coclust_ppl.inference.overlap.sweep import Field, State, cell_bits, cell_gains
+from coclust_ppl.inference.precision import in_double
 from coclust_ppl.models.overlapping import finite_natural
 
 SEARCHES, ROUNDS = 8, 4
+# Beyond this many entries, two threads share the searches.
+SHARED = 30_000
 # Before a search has any size, a row joins if it gains this much.
 FIRST_FEE = 1.5
 # A search's parameters are the best of some offers, judged on the block's first cells in a pool.
@@ -62,11 +66,18 @@ def search_within(rng: np.random.Generator, cells: Cells, state: State) -> list[
         mates = np.flatnonzero(cells.rows == cells.rows[seeds[i]])
         distance = np.abs(cells.values[mates] - cells.values[seeds[i]])
         cols[cells.cols[mates[np.argsort(distance, kind="stable")[: round(size)]]], i] = True
-    first = Found._make([rows, cols, made_up, np.zeros(SEARCHES)])
-    found = jax.device_get(jitted(_climb, (), data)(data, state, pool, first))
-    n_cells = found.rows.mean(0) * found.cols.mean(0) * len(stats)
-    occam = (stats.shape[1] - 1) / 2 * np.log1p(n_cells)
-    return list(map(Candidate.of, found.rows.T, found.cols.T, found.stats, found.gain - occam))
+
+    @in_double
+    def climb(some: np.ndarray) -> list[Candidate]:
+        first = Found._make([rows[:, some], cols[:, some], made_up[some], np.zeros(len(some))])
+        found = jax.device_get(jitted(_climb, (), data)(data, state, pool, first))
+        n_cells = found.rows.mean(0) * found.cols.mean(0) * len(stats)
+        gains = found.gain - (stats.shape[1] - 1) / 2 * np.log1p(n_cells)
+        return list(map(Candidate.of, found.rows.T, found.cols.T, found.stats, gains))
+
+    shares = np.split(np.arange(SEARCHES), 1 + (len(stats) > SHARED))
+    with ThreadPoolExecutor(len(shares)) as threads:
+        return [each for found in threads.map(climb, shares) for each in found]
 
 
 def _climb(data: Field, state: State, pool: Pool, first: Found) -> Found:
