@@ -7,13 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from numpyro import handlers
 
 from coclust_ppl.inference import restaurant
 from coclust_ppl.inference.driver import Info
 from coclust_ppl.inference.labelled import Labelled, Labels
 from coclust_ppl.inference.starts import spectral_labels
-from coclust_ppl.inference.variates import categorical, draw_parameters, generator, open_uniform
+from coclust_ppl.inference.variates import (
+    blank_parameters,
+    categorical,
+    draw_parameters,
+    generator,
+    open_uniform,
+)
 from coclust_ppl.models.families.base import Params, Stats
 from coclust_ppl.models.overlapping import finite_natural
 
@@ -127,6 +132,5 @@ class DpGibbs:
 def state_at(data: Data, labels: list[Labels], alphas: Float[Array, " 2"], room: int) -> State:
     """The state with these labels. The weights and blocks are drawn before they are used."""
     stats = data.source.grid_stats(labels, (room, room))
-    shapes = jax.eval_shape(lambda: handlers.seed(data.source.family.parameters, 0)(stats))
-    blank = jnp.zeros((2, room)), jax.tree.map(jnp.ones_like, shapes)
+    blank = jnp.zeros((2, room)), blank_parameters(data.source.family, stats)
     return State(labels, stats, alphas, *blank, jnp.zeros((), jnp.int32), jnp.ones(()))

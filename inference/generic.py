@@ -2,7 +2,6 @@
 
 import functools
 import math
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,6 +16,7 @@ from numpyro.infer.autoguide import AutoNormal
 from coclust_ppl.inference.driver import Info
 from coclust_ppl.inference.program import Program, Site
 from coclust_ppl.inference.redraw import Redraw, tries
+from coclust_ppl.inference.threads import HANDLERS
 from coclust_ppl.inference.variates import generator
 from coclust_ppl.models import Entries
 from coclust_ppl.models.families.base import Family, Params
@@ -26,7 +26,6 @@ Data = tuple[Entries, Family]
 # NumPyro's objects change as they initialise, so one is kept for each kernel and shape of data.
 _PREPARED: dict[Any, Any] = {}
 MOST_PREPARED = 32
-_LOCK = threading.RLock()
 # The guide's first scale is the softplus of this, about 0.1.
 FIRST_SCALE = -2.25
 
@@ -61,7 +60,7 @@ def cost_of(sites: dict[str, Site]) -> Cost:
 def _prepared(kernel: Any, data: Data, make: Callable[[], Any]) -> Any:
     leaves, structure = jax.tree.flatten(data)
     signature = kernel, structure, tuple((jnp.shape(x), jnp.result_type(x)) for x in leaves)
-    with _LOCK:
+    with HANDLERS:
         if signature not in _PREPARED:
             _PREPARED[signature] = make()
             if len(_PREPARED) > MOST_PREPARED:
@@ -112,7 +111,7 @@ class Mcmc:
     def init(self, key: Array, data: Data) -> State:
         """Start from NumPyro's random point."""
         self.prepare(data)
-        with _LOCK:
+        with HANDLERS:
             return _state(self._begin(_raw(key), data))
 
     @functools.partial(jax.jit, static_argnums=0)

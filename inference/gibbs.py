@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
-from numpyro import handlers
 
 from coclust_ppl.inference import dirichlet
 from coclust_ppl.inference.dirichlet import Memberships
@@ -22,6 +21,7 @@ from coclust_ppl.inference.problem import Problem
 from coclust_ppl.inference.starts import BlockModelStart, Start, sure
 from coclust_ppl.inference.sweep import Blocks
 from coclust_ppl.inference.variates import (
+    blank_parameters,
     categorical,
     categorical_in_numpy,
     draw_parameters,
@@ -144,10 +144,8 @@ def state_at(
         )
         stats = stats.at[row_choice, col_choice].add(each)
     # Placeholders: a sweep draws these before it uses them.
-    shapes = jax.eval_shape(lambda: handlers.seed(family.parameters, 0)(stats))
-    sites = jax.tree.map(
-        jnp.ones_like, shapes | {"row_weights": row_counts, "col_weights": col_counts}
-    )
+    weights = {"row_weights": jnp.ones_like(row_counts), "col_weights": jnp.ones_like(col_counts)}
+    sites = blank_parameters(family, stats) | weights
     rows, cols = Memberships(row_counts, alphas[0]), Memberships(col_counts, alphas[1])
     blocks, hold = Blocks(family, stats), jnp.zeros((), jnp.int32)
     return State(row_choice, col_choice, rows, cols, blocks, sites, jnp.ones(()), hold)

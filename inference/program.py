@@ -16,6 +16,7 @@ from numpyro import handlers
 from numpyro.distributions import Distribution
 from numpyro.primitives import Messenger
 
+from coclust_ppl.inference.threads import HANDLERS
 from coclust_ppl.models import Entries
 from coclust_ppl.models.families.base import Family, Params
 
@@ -66,7 +67,8 @@ def probe(program: Program, entries: Any, family: Any) -> dict[str, Site]:
     sites = {}
 
     def run(entries: Entries, family: Family) -> None:
-        trace = handlers.trace(handlers.seed(program, 0)).get_trace(entries, family)
+        with HANDLERS:
+            trace = handlers.trace(handlers.seed(program, 0)).get_trace(entries, family)
         for name, site in trace.items():
             if site["type"] in ("sample", "deterministic"):
                 sites[name] = _describe(site)

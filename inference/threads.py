@@ -1,4 +1,4 @@
-"""Keeping BLAS to one thread."""
+"""Process-wide state that chains in threads must share with care."""
 
 import threading
 from collections.abc import Iterator
@@ -6,6 +6,9 @@ from contextlib import contextmanager
 from typing import Any
 
 from threadpoolctl import threadpool_limits
+
+# NumPyro has one stack of handlers for all threads, so hold this while any handler is active.
+HANDLERS = threading.RLock()
 
 _LOCK = threading.Lock()
 _LIMITS: list[Any] = []

@@ -10,6 +10,7 @@ from jax.scipy.special import erfinv
 from jaxtyping import Array, Bool, Float, Int
 from numpyro import handlers
 
+from coclust_ppl.inference.threads import HANDLERS
 from coclust_ppl.models.families.base import Family, Params, Stats
 
 FEW, GROUP = 1024, 32
@@ -81,7 +82,15 @@ def draw_parameters(key: Array, family: Family, stats: Stats) -> Params:
         shares = jnp.clip(jax.nn.softmax(logs), limits.tiny, 1 - limits.eps)
         return shares[..., 0] if type(law) is dist.Beta else shares
 
-    return handlers.substitute(handlers.seed(family.parameters, key), substitute_fn=draw)(stats)
+    with HANDLERS:
+        return handlers.substitute(handlers.seed(family.parameters, key), substitute_fn=draw)(stats)
+
+
+def blank_parameters(family: Family, stats: Stats) -> Params:
+    """Ones, in the shapes of a draw."""
+    with HANDLERS:
+        shapes = jax.eval_shape(lambda: handlers.seed(family.parameters, 0)(stats))
+    return jax.tree.map(jnp.ones_like, shapes)
 
 
 def categorical(

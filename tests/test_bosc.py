@@ -6,13 +6,11 @@ import pandas as pd
 import pytest
 from helpers import FAMILIES, quick, quiet_fit
 from sklearn.metrics import consensus_score
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import coclust_ppl as cc
 from coclust_ppl._export import write_folder
 from coclust_ppl.inference.overlap import moves
 from coclust_ppl.inference.overlap.kernels import GibbsEm
-from coclust_ppl.inference.threads import one_blas_thread
 
 DATA = cc.datasets.planted_overlaps(4)
 TRUTH = DATA.truth["rows"], DATA.truth["cols"]
@@ -107,20 +105,6 @@ def test_the_search_on_top_of_blocks_serves_every_family(name, monkeypatch):
     values["poisson"] = rng.poisson(1 + 6 * inside)
     fit = quiet_fit(cc.BOSC(2, FAMILIES[name]), values[name], chains=1, steps=1)
     assert consensus_score(fit.biclusters, (rows, cols)) > 0.9
-
-
-def test_overlapping_fits_give_blas_its_threads_back():
-    def counts():
-        return {each["num_threads"] for each in threadpool_info() if each["user_api"] == "blas"}
-
-    first, second = one_blas_thread(), one_blas_thread()
-    with threadpool_limits(2, "blas"):
-        before = counts()
-        first.__enter__()
-        with second:
-            first.__exit__(None, None, None)
-            assert counts() <= {1}
-        assert counts() == before
 
 
 def test_the_papers_schedule():

@@ -18,6 +18,7 @@ from numpyro.distributions import biject_to
 from coclust_ppl.inference.compiling import jitted
 from coclust_ppl.inference.overlap import segments
 from coclust_ppl.inference.overlap.sweep import OFF, Field, State
+from coclust_ppl.inference.threads import HANDLERS
 from coclust_ppl.models.families.base import Family, Params, Stats
 from coclust_ppl.models.overlapping import finite_natural, overlap
 
@@ -83,7 +84,8 @@ def rate_logits(
 @jax.jit
 def typical_parameters(family: Family, stats: Stats) -> Params:
     """Each site at its posterior mean."""
-    return handlers.substitute(family.parameters, substitute_fn=lambda site: site["fn"].mean)(stats)
+    with HANDLERS:
+        return handlers.substitute(family.parameters, substitute_fn=lambda s: s["fn"].mean)(stats)
 
 
 _statistics = jax.jit(lambda family, x: family.statistics(x, family.neutral_effect))
@@ -117,7 +119,8 @@ def _groups(bits: UInt8[np.ndarray, "entries bytes"]) -> Int[np.ndarray, " entri
 
 def _sites(family: Family, params: Params | None = None) -> dict[str, Any]:
     prior = handlers.substitute(handlers.seed(family.parameters, 0), params or {})
-    return handlers.trace(prior).get_trace(jnp.zeros(family.n_statistics))
+    with HANDLERS:
+        return handlers.trace(prior).get_trace(jnp.zeros(family.n_statistics))
 
 
 def _layout(family: Family) -> tuple[dict[str, Any], Callable[[Array], Params]]:
