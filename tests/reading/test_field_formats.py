@@ -149,6 +149,21 @@ def test_text_that_only_looks_like_pairs(write):
     assert cc.read(write("1,2:1\n2,1:1\n"), format="text", index=True, header=False).shape == (2, 1)
 
 
+@pytest.mark.parametrize("corner", ["sample-id", "#SampleID"])
+@pytest.mark.parametrize(("kind", "values"), [("categorical", ["x", "y"]), ("numeric", [1.5, 2])])
+def test_qiime_types_are_not_a_row(write, corner, kind, values):
+    lines = [f"{corner}\tsite\tb", f"#q2:types\tcategorical\t{kind}"]
+    lines += [f"s1\tgut\t{values[0]}", f"s2\tskin\t{values[1]}"]
+    table = cc.read(write("\n".join(lines)))
+    assert table.to_frame().to_numpy().tolist() == [
+        ["s1", "site", "gut"],
+        ["s1", "b", values[0]],
+        ["s2", "site", "skin"],
+        ["s2", "b", values[1]],
+    ]
+    assert "line 2" in repr(table)
+
+
 def test_databank(write):
     header = "Series Name,Series Code,Country Name,Country Code,2019 [YR2019],2020 [YR2020]\n"
     kites, footer = "Kites,K,Aldoria,A,1,..\n", ",,,,,\nData from database: Indicators,,,,,\n"

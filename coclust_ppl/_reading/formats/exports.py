@@ -1,13 +1,14 @@
 """Wide tables that a known program wrote, so that their parts need no guessing.
 
-Each is told by its first lines, in text or in a workbook: GCT, BIOM's and mothur's tables, and the
-World Bank's and Qualtrics' exports. GEO's is cut from its file first.
+Each is told by its first lines, in text or in a workbook: GCT; BIOM's, QIIME's and mothur's tables;
+and the World Bank's and Qualtrics' exports. GEO's is cut from its file first.
 """
 
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import takewhile
 
 from coclust_ppl._data.entries import heads_values
 from coclust_ppl._reading.files import choose
@@ -173,6 +174,14 @@ def _biom(lines: list[Line], margin: int) -> Export | None:
     return Export("BIOM table", (number, names), Roles([lead], metadata))
 
 
+def _qiime(lines: list[Line], margin: int) -> Export | None:
+    """QIIME 2's metadata: ids, and under the header the lines that declare the columns' types."""
+    directives = list(takewhile(lambda line: line[1][0].lower().startswith("#q2:"), lines[1:]))
+    if not directives:
+        return None
+    return Export("QIIME 2 metadata", lines[0], Roles([margin], []), directives)
+
+
 def _mothur(lines: list[Line], margin: int) -> Export | None:
     """A shared file has a table for each distance at which OTUs were formed: its label."""
     names = lines[0][1][: filled(lines[0][1])]
@@ -236,6 +245,7 @@ def _key(heading: str) -> str:
 
 _TESTS: tuple[Callable[[list[Line], int], Export | None], ...] = (
     _gct,
+    _qiime,
     _biom,
     _mothur,
     _world_bank,
