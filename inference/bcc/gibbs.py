@@ -22,7 +22,7 @@ from coclust_ppl.inference.common.variational import Blocks
 from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.kernel import Info, Sites, Temperature
 from coclust_ppl.inference.core.layout import SHORTEST, Layout, Side
-from coclust_ppl.inference.core.statistics import IN_BOUNDS, Problem, take
+from coclust_ppl.inference.core.statistics import IN_BOUNDS, Problem, entry_statistics, take
 from coclust_ppl.inference.core.variates import (
     blank_parameters,
     categorical,
@@ -194,7 +194,7 @@ def state_at(
         block, level = row_choice * n_col_clusters + col_choice, side.values.astype(jnp.int32)
         stats = summed(weight, block, level, n_row_clusters, n_col_clusters, family.n_levels)
     else:
-        each = jnp.where(side.observed[:, None], _statistics(data, *side[:3]), 0)
+        each = entry_statistics(data.family, data.effects, *side[:4])
         stats = summed(each, row_choice, col_choice, n_row_clusters, n_col_clusters)
     # Placeholders: a sweep draws these before it uses them.
     weights = {"row_weights": jnp.ones_like(row_counts), "col_weights": jnp.ones_like(col_counts)}
@@ -215,16 +215,10 @@ def _entry_order(data: Problem) -> Int[np.ndarray, " entries"]:
     return np.lexsort((side.other[: side.pointers[-1]], side.own[: side.pointers[-1]]))
 
 
-def _statistics(
-    data: Problem, rows: Array, cols: Array, values: Array
-) -> Float[Array, "cells stats"]:
-    effect = data.family.combine(data.effects.row[rows], data.effects.col[cols])
-    return data.family.statistics(values, effect)
-
-
 def _entries(data: Problem) -> hamiltonian.Listed:
     side = _side(data)
-    return side.own, side.other, _statistics(data, *side[:3]), side.pointers[-1]
+    stats = entry_statistics(data.family, data.effects, *side[:3])
+    return side.own, side.other, stats, side.pointers[-1]
 
 
 def _log_weights(key: Array, *axes: Memberships) -> list[Float[Array, "size clusters"]]:
@@ -261,7 +255,7 @@ def _choose(
         def log_likelihood(table: Float[Array, "given stats options"], given: Array) -> Array:
             if n_levels:
                 return table[given, values.astype(jnp.int32)]
-            columns = enumerate(_statistics(data, rows, cols, values).T)
+            columns = enumerate(entry_statistics(data.family, data.effects, rows, cols, values).T)
             return sum((take(table[:, s], given) * x[:, None] for s, x in columns), jnp.zeros(()))
 
         def draw(axis: int, own: Array, given: Array) -> Array:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCSR
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from coclust_ppl.inference.core.layout import (
     Dense,
@@ -87,6 +87,19 @@ def sparse_product(
     """The matrix that has ``data`` in ``side``'s cells, times ``dense``."""
     pointers = side.pointers if pointers is None else pointers
     return BCSR((data, side.other, pointers), shape=(len(pointers) - 1, len(dense))) @ dense
+
+
+def entry_statistics(
+    family: Family,
+    effects: Effects,
+    rows: Int[Array, " entries"],
+    cols: Int[Array, " entries"],
+    values: Float[Array, " entries"],
+    observed: Bool[Array, " entries"] | None = None,
+) -> Float[Array, "entries stats"]:
+    """Each entry's statistics, or zeros where it is not ``observed``."""
+    stats = family.statistics(values, family.combine(effects.row[rows], effects.col[cols]))
+    return stats if observed is None else jnp.where(observed[:, None], stats, 0)
 
 
 def row_statistics(
@@ -233,9 +246,7 @@ def _scattered_to_cols(
     """Reads the rows' weights once and in order, where products would fetch them at random."""
 
     def add_chunk(sums: Array, chunk: tuple[Array, ...]) -> tuple[Array, None]:
-        rows, cols, values, observed = chunk
-        effect = family.combine(take(effects.row, rows), take(effects.col, cols))
-        stats = jnp.where(observed[:, None], family.statistics(values, effect), 0)
+        (rows, cols), stats = chunk[:2], entry_statistics(family, effects, *chunk)
         stats, own = jax.lax.optimization_barrier((stats, take(weights, rows)))
         terms = (stats[:, :, None] * own[:, None]).reshape(CHUNK, -1)
         return sums.at[cols].add(terms, mode=IN_BOUNDS, wrap_negative_indices=False), None
@@ -426,9 +437,8 @@ class Labelled(NamedTuple):
         return self._layout.by_col if axis else self._layout.by_row
 
     def _statistics(self, axis: int, side: Side) -> Float[Array, "padded stats"]:
-        effects = self.problem.effects
-        effect = self.family.combine(effects[axis][side.own], effects[1 - axis][side.other])
-        return jnp.where(side.observed[:, None], self.family.statistics(side.values, effect), 0)
+        rows, cols = (side.other, side.own) if axis else (side.own, side.other)
+        return entry_statistics(self.family, self.problem.effects, rows, cols, *side[2:4])
 
     def _scatter(self, axis: int, group: Int[Array, " padded"], size: int) -> Stats:
         side, n_levels = self._side(axis), self.family.n_levels
