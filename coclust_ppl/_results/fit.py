@@ -431,7 +431,8 @@ class Fit:
         """``rmse``, ``mae`` and ``perplexity``; for text, ``accuracy`` and ``perplexity``.
 
         A table of both has all four. The scores are held-out only if the fit never saw these
-        entries.
+        entries. ``rmse`` and ``mae`` pool all columns in their own units, so where units differ,
+        compare fits by ``perplexity``.
 
         Parameters
         ----------

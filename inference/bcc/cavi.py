@@ -10,12 +10,14 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax.scipy.special import entr
 from jaxtyping import Array, Float, Int
 
 from coclust_ppl.inference.bcc.grid import GridKernel, from_parameters, parameters_of
 from coclust_ppl.inference.common import dirichlet
 from coclust_ppl.inference.common.dirichlet import Memberships
+from coclust_ppl.inference.common.starts import SURE
 from coclust_ppl.inference.common.variational import (
     Blocks,
     Respond,
@@ -25,7 +27,14 @@ from coclust_ppl.inference.common.variational import (
 )
 from coclust_ppl.inference.core.kernel import Info, Sites, Temperature
 from coclust_ppl.inference.core.layout import SHORTEST, Dense, Layout, Shard, padded
-from coclust_ppl.inference.core.statistics import Axis, Effects, Problem, in_strips, sparse_product
+from coclust_ppl.inference.core.statistics import (
+    Axis,
+    Effects,
+    Problem,
+    entry_statistics,
+    in_strips,
+    sparse_product,
+)
 from coclust_ppl.models.families import Family
 from coclust_ppl.models.families.special import exp_of_negative, log
 
@@ -136,6 +145,23 @@ class CoordinateAscent(GridKernel):
         return new, elbo + dirichlet.collapsed_log_joint(new)
 
 
+def calibrated(state: State, data: Problem) -> State:
+    """The tied scheme's result, with posterior probabilities in place of hard memberships.
+
+    A small concentration draws even an item with one entry wholly into its likeliest cluster. Given
+    that it has a single cluster, and the blocks, its posterior is that of a latent block model.
+    """
+    axes, natural = [state.rows, state.cols], np.asarray(expected_natural(state.blocks))
+    sizes = [np.asarray(axis.sizes)[:, None] for axis in (data.rows, data.cols)]
+    probs = [np.asarray(x.counts) / np.maximum(n, 1) for x, n in zip(axes, sizes, strict=True)]
+    for axis, table in enumerate((natural.transpose(2, 1, 0), natural.transpose(2, 0, 1))):
+        scores = np.tensordot(data.item_statistics(axis, probs[1 - axis]), table)
+        posterior = scipy.special.softmax(np.log1p(probs[axis].sum(0)) + scores, 1)
+        probs[axis] = np.where(probs[axis].max(1, keepdims=True) >= SURE, posterior, probs[axis])
+        axes[axis] = axes[axis]._replace(counts=sizes[axis] * probs[axis])
+    return state._replace(rows=axes[0], cols=axes[1])
+
+
 def _spread(axis: Axis, probs: Float[Array, "size clusters"]) -> Float[Array, "size clusters"]:
     return jax.device_put(np.asarray(axis.sizes)[:, None] * np.asarray(probs))
 
@@ -227,8 +253,7 @@ def _in_chunks(
 
     def add_chunk(index: Array, sums: Sums) -> Sums:
         rows, cols, values, observed = entries(index * chunk)
-        stats = family.statistics(values, family.combine(effects.row[rows], effects.col[cols]))
-        stats = jnp.where(observed[:, None], stats, 0)
+        stats = entry_statistics(family, effects, rows, cols, values, observed)
         # Entries run along the last axis, where the compiler vectorises.
         logits = row_logits[rows].T[:, None] + col_logits[cols].T
         logits += (natural.reshape(n_blocks, -1) @ stats.T).reshape(logits.shape)

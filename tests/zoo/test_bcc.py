@@ -154,3 +154,18 @@ def test_classic3(data_dir):
     model = cc.BCC(3, 20, cc.families.Poisson(degree_corrected=True))
     fit = model.fit(cc.Matrix.from_sparse(file["A"], absent="zero"), progress=False)
     assert normalized_mutual_info_score(file["labels"].ravel(), fit.row_labels) > 0.93
+
+
+@pytest.mark.parametrize("transposed", [False, True])
+def test_the_tied_scheme_is_unsure_of_an_item_with_one_entry(transposed):
+    """Bayes' rule with the true parameters gives the answer."""
+    rng, means = np.random.default_rng(0), np.array([[0.0, 0.0], [1.0, 6.0]])
+    labels, lone = (np.arange(300) >= 225).astype(int), np.array([-0.5, 0.5, 1.5, 2.5])
+    x = rng.normal(means[np.ix_(labels, np.arange(40) % 2)])
+    x[:4], x[:4, 0] = np.nan, lone
+    fit = cc.BCC(2, 2, "gaussian").fit(x.T if transposed else x, "cavi-tied", progress=False)
+    odds = np.exp(lone - 0.5) / 3
+    cells = np.arange(4), np.ones(4, int)
+    predicted = fit.predict(*cells[:: -1 if transposed else 1])
+    # The blocks' means have errors near 0.03, which move a probability by up to 0.02.
+    np.testing.assert_allclose(predicted / 6, odds / (1 + odds), atol=0.05)
