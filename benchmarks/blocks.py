@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import scipy.sparse
-from harness import show, timed
+from harness import clocked, fresh, show
 from sklearn.cluster import SpectralBiclustering
 from sklearn.metrics import adjusted_rand_score
 
@@ -39,8 +39,8 @@ def planted(seed, shape):
     return scipy.sparse.csr_matrix(rng.random(shape) < density, dtype=float), truth
 
 
-def main(seeds=3, shape=(2000, 1000), **settings):
-    """Ours is timed warm."""
+def measure(seeds, shape, settings):
+    """The first seed's times are cold. Later seeds have the same shape, and are warm."""
     methods = {
         "BCC(6, 5)": ours,
         "sparsebm": lambda x: sparsebm(x, **settings),
@@ -49,9 +49,12 @@ def main(seeds=3, shape=(2000, 1000), **settings):
     rows = []
     for seed in range(seeds):
         x, truth = planted(seed, shape)
-        ours(x)
         for name, method in methods.items():
-            found, seconds = timed(method, x)
+            found, seconds, cpu = clocked(method, x)
             scores = zip(("rows", "columns"), map(adjusted_rand_score, truth, found), strict=True)
-            rows.append({"seed": seed, "method": name, **dict(scores), "seconds": seconds})
-    show(f"Adjusted Rand index on {shape[0]} x {shape[1]}", rows)
+            rows.append({"seed": seed, "method": name, **dict(scores), "s": seconds, "CPU s": cpu})
+    return rows
+
+
+def main(seeds=3, shape=(2000, 1000), **settings):
+    show(f"Adjusted Rand index on {shape[0]} x {shape[1]}", fresh(measure, seeds, shape, settings))

@@ -4,9 +4,11 @@ import multiprocessing
 import os
 import resource
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 
 def data_dir():
@@ -21,6 +23,12 @@ def timed(function, *args, **kwargs):
     return function(*args, **kwargs), time.perf_counter() - began
 
 
+def clocked(function, *args, **kwargs):
+    """The result, the seconds, and the CPU seconds, which include those of child processes."""
+    began = sum(os.times()[:4])
+    return *timed(function, *args, **kwargs), sum(os.times()[:4]) - began
+
+
 def peak_gigabytes():
     """The most resident memory that this process has held."""
     if sys.platform == "darwin":
@@ -30,8 +38,12 @@ def peak_gigabytes():
 
 
 def fresh(function, *args):
-    """Call a function in a new process, so that nothing is compiled and memory is its own."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    """Call a function in a new process with no compiled code on disk. Its memory is its own."""
+    with (
+        tempfile.TemporaryDirectory() as empty,
+        mock.patch.dict(os.environ, COCLUST_CACHE=empty),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
         return pool.submit(function, *args).result()
 
 

@@ -1,17 +1,14 @@
-"""DPCC, MPCC and their ensembles: the paper's simulation and table, and their steps' cost."""
+"""DPCC, MPCC and their ensembles: the paper's simulation and table."""
 
 import warnings
 
-import jax
 import numpy as np
 import subsets
 from harness import show, timed
 from sklearn.metrics import adjusted_rand_score
 
 import coclust_ppl as cc
-from coclust_ppl._data.parts import as_parts
 from coclust_ppl._run.mixing import psrf
-from coclust_ppl.inference.core import driver
 
 # The tables report R-hat and counts themselves.
 warnings.simplefilter("ignore", UserWarning)
@@ -96,25 +93,6 @@ def table():
     seven_methods("Jester-1000 in 20 bins", subsets.jester_binned(), cc.BCC(20, 5, "categorical"))
 
 
-def speed():
-    """One chain's steps after its start, the models in turns."""
-    train, key = subsets.u1()[0], jax.random.key(0)
-    runs = {}
-    with jax.enable_x64(True):
-        for model in (cc.DPCC(), cc.MPCC(), cc.DPCCE(), cc.MPCCE()):
-            dataset = model._dataset(as_parts(train, None))
-            kernel, data = model._sized(dataset)._sampler(dataset)
-            state = driver.advance(kernel, key, kernel.init(key, data), data, 0, np.ones(64))[0]
-            args = kernel, key, state, data, 64, np.ones(64)
-            runs[type(model).__name__] = lambda args=args: driver.advance(*args)
-        times = np.median([[timed(run)[1] for run in runs.values()] for _ in range(5)], 0)
-    rows = [
-        {"method": name, "step, ms": 1000 * seconds / 64}
-        for name, seconds in zip(runs, times, strict=True)
-    ]
-    show("MovieLens u1, median of five rounds", rows)
-
-
 def main():
-    for part in (simulation, scrambled, defaults, table, speed):
+    for part in (simulation, scrambled, defaults, table):
         part()

@@ -1,18 +1,14 @@
 """Predicting ratings: AdditiveCC beside myfm, Surprise and the baselines, on the same splits."""
 
 import functools
-import os
-import tempfile
-import time
 import warnings
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 import peers
 import subsets
 from baselines import mse
-from harness import fresh, peak_gigabytes, show, timed
+from harness import clocked, fresh, peak_gigabytes, show, timed
 
 import coclust_ppl as cc
 
@@ -31,10 +27,10 @@ def measure(name, method, splits):
     ours = not callable(method)
     if ours and len(splits) == 1:
         method.fit(splits[0][0], steps=64, warmup=0, chains=1, progress=False)
+    fitting = functools.partial(method.fit, progress=False) if ours else method
     for train, test in splits:
-        entries, began = test.to_frame(), time.process_time()
-        fit, seconds = timed(method.fit, train, progress=False) if ours else timed(method, train)
-        cpu = time.process_time() - began
+        entries = test.to_frame()
+        fit, seconds, cpu = clocked(fitting, train)
         ask = (fit.predict, entries["row"], entries["col"]) if ours else (fit, entries)
         predicted, predicting = timed(*ask)
         errors.append(mse(predicted, entries) ** 0.5)
@@ -54,9 +50,7 @@ def measure(name, method, splits):
 
 
 def compare(title, methods, splits):
-    """Each method in a new process, with no compiled code on disk."""
-    with tempfile.TemporaryDirectory() as empty, mock.patch.dict(os.environ, COCLUST_CACHE=empty):
-        show(title, [fresh(measure, name, method, splits) for name, method in methods.items()])
+    show(title, [fresh(measure, name, method, splits) for name, method in methods.items()])
 
 
 def jester_splits():
