@@ -82,13 +82,13 @@ def check(
     rows, cols, x = _encoded_sample(data)
     tables = np.vstack([x, draws.simulate(rows, cols, 0).T])
     means = draws.mean(rows, cols) if isinstance(posterior, Draws) else posterior.mean(rows, cols)
-    names = getattr(data.family, "_types", [""])
+    drawn, names = draws.means(rows, cols).T, getattr(data.family, "_types", [""])
     lines, faults = {}, []
     for t, (kind, part) in enumerate(zip(names, data.parts, strict=True)):
         at = np.ones(len(x), bool) if data.types is None else data.types[cols] == t
         if not at.any():
             continue
-        cells = part.decode(tables[:, at]), means[at], rows[at], cols[at]
+        cells = part.decode(tables[:, at]), means[at], drawn[:, at], rows[at], cols[at]
         for test in _tests(part, *cells):
             observed, replicated = test.values[0], test.values[1:].mean()
             z = (observed - replicated) / max(test.values[1:].std(ddof=1), 1e-9)
@@ -162,18 +162,19 @@ def _tests(
     family: Family,
     tables: Stacked,
     means: Float[np.ndarray, " cells"],
+    drawn: Float[np.ndarray, "replicates cells"],
     rows: Positions,
     cols: Positions,
 ) -> Iterator[Test]:
+    """``means`` are the posterior's, and ``drawn`` those that each replicate came from."""
     counts = isinstance(family, Poisson | NegativeBinomial)
-    residuals, excess = tables - means, np.maximum(means - getattr(family, "shift", 0), 0)
-    if counts:
-        residuals = residuals / np.sqrt(0.1 + excess + getattr(family, "dispersion", 0) * excess**2)
-    spread = np.maximum(np.sqrt(np.mean(residuals**2, 1)), 1e-300)
-    # Clusters are fitted to the data and not to the replicates, so the data's spread runs low.
+    residuals = _residuals(family, tables, means)
+    spread = _spread(residuals)
+    # The posterior means lie nearer to the data than to any replicate, but a draw's do not.
+    own = _spread(_residuals(family, tables[0], drawn)).mean()
     yield Test(
         "spread",
-        spread,
+        np.append(own, _spread(_residuals(family, tables[1:], drawn))),
         lambda seen, usual: not 0.6 < seen / usual < (1.04 if counts else 1.12),
         "The values vary more than the likelihood allows",
         "The values vary less than the likelihood supposes",
@@ -213,6 +214,18 @@ def _tests(
             lambda seen, usual: seen - usual > 0.4,
             "The columns' spreads differ more than the fit's",
         )
+
+
+def _residuals(family: Family, values: np.ndarray, means: np.ndarray) -> Stacked:
+    """For counts, Pearson's."""
+    if not isinstance(family, Poisson | NegativeBinomial):
+        return values - means
+    excess = np.maximum(means - getattr(family, "shift", 0), 0)
+    return (values - means) / np.sqrt(0.1 + excess + getattr(family, "dispersion", 0) * excess**2)
+
+
+def _spread(residuals: Stacked) -> Float[np.ndarray, " tables"]:
+    return np.maximum(np.sqrt(np.mean(residuals**2, 1)), 1e-300)
 
 
 def _remedy(data: Dataset, model: Any, failed: set[str]) -> str:
