@@ -166,6 +166,8 @@ def of_posterior(posterior: Posterior) -> Record:
         record |= {
             name: getattr(posterior.structure, name) for name in ("membership_sites", "n_clusters")
         }
+    if isinstance(posterior, Mixture):
+        record["single"] = posterior.single
     return record
 
 
@@ -174,7 +176,8 @@ def as_posterior(record: Record, declared: Declaration, data: Dataset) -> Any:
     pairs = [Effects(saved[f"row{part}"], saved[f"col{part}"]) for part in ("", "_variance")]
     effects = EffectEstimates(pairs[0], pairs[1], saved["shrinkage"], saved["level"])
     if record["form"] == "conjugate":
-        return Mixture.of(arrays, data.family, effects, reference, record.get("consensus"))
+        single = record.get("single") is True
+        return Mixture.of(arrays, data.family, effects, reference, record.get("consensus"), single)
     # The function's settings are saved too, since those that a model derives may change.
     program = dataclasses.replace(declared.program, settings=tuple(record["settings"].items()))
     structure = declared.structure(

@@ -21,7 +21,12 @@ from coclust_ppl._run.samples import Samples
 from coclust_ppl._run.target import Target
 from coclust_ppl._util import require_memory
 from coclust_ppl.families import ByColumn, Family
-from coclust_ppl.inference.bcc.cavi import CoordinateAscent, calibrated, expected_sums
+from coclust_ppl.inference.bcc.cavi import (
+    CoordinateAscent,
+    as_single,
+    expected_sums,
+    favours_single,
+)
 from coclust_ppl.inference.bcc.gibbs import Gibbs
 from coclust_ppl.inference.bcc.grid import DIMS, with_shared
 from coclust_ppl.inference.bcc.posterior import Mixture
@@ -213,13 +218,14 @@ class Ascent(Started):
                 data = data._replace(widths=widths)
         run, history = request.run(kernel, data, plan, vars(self), sharded=True)
         states = [chain.state for chain in run.chains]
-        if tied:
-            states = [calibrated(state, data) for state in states]
+        if single := tied and all(map(favours_single, states)):
+            states = [as_single(state, data) for state in states]
         if held:
             # The held noise includes the spread between blocks, which predictions would add again.
             states = [x._replace(blocks=_with_residual_noise(*x.blocks)) for x in states]
         arrays = stack([kernel.to_sites(state, data) for state in states])
-        return Mixture.of(arrays, family, effects, [best_of(history.final)]), history, None
+        best = [best_of(history.final)]
+        return Mixture.of(arrays, family, effects, best, single=single), history, None
 
 
 @dataclass(frozen=True)

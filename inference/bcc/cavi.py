@@ -10,14 +10,13 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax.scipy.special import entr
 from jaxtyping import Array, Float, Int
+from scipy.special import softmax
 
 from coclust_ppl.inference.bcc.grid import GridKernel, from_parameters, parameters_of
 from coclust_ppl.inference.common import dirichlet
 from coclust_ppl.inference.common.dirichlet import Memberships
-from coclust_ppl.inference.common.starts import SURE
 from coclust_ppl.inference.common.variational import (
     Blocks,
     Respond,
@@ -145,21 +144,27 @@ class CoordinateAscent(GridKernel):
         return new, elbo + dirichlet.collapsed_log_joint(new)
 
 
-def calibrated(state: State, data: Problem) -> State:
-    """The tied scheme's result, with posterior probabilities in place of hard memberships.
+def favours_single(state: State) -> bool:
+    """Whether the tied scheme's ELBO is highest with each row and column in a single cluster."""
+    return all(np.max(np.asarray(x.concentration)) <= 0.5 for x in (state.rows, state.cols))
 
-    A small concentration draws even an item with one entry wholly into its likeliest cluster. Given
-    that it has a single cluster, and the blocks, its posterior is that of a latent block model.
+
+def as_single(state: State, data: Problem) -> State:
+    """After one step of a latent block model, with each item's posterior over its single cluster.
+
+    The tied ascent draws even an item with one entry wholly into its likeliest cluster, and takes
+    very long to gather one that is spread over like clusters. This step has neither fault.
     """
     axes, natural = [state.rows, state.cols], np.asarray(expected_natural(state.blocks))
     sizes = [np.asarray(axis.sizes)[:, None] for axis in (data.rows, data.cols)]
     probs = [np.asarray(x.counts) / np.maximum(n, 1) for x, n in zip(axes, sizes, strict=True)]
     for axis, table in enumerate((natural.transpose(2, 1, 0), natural.transpose(2, 0, 1))):
-        scores = np.tensordot(data.item_statistics(axis, probs[1 - axis]), table)
-        posterior = scipy.special.softmax(np.log1p(probs[axis].sum(0)) + scores, 1)
-        probs[axis] = np.where(probs[axis].max(1, keepdims=True) >= SURE, posterior, probs[axis])
+        stats = data.item_statistics(axis, probs[1 - axis])
+        logits = np.log1p(probs[axis].sum(0)) + np.tensordot(stats, table)
+        probs[axis] = softmax(logits, 1) * (sizes[axis] > 0)
         axes[axis] = axes[axis]._replace(counts=sizes[axis] * probs[axis])
-    return state._replace(rows=axes[0], cols=axes[1])
+    blocks = state.blocks._replace(stats=np.einsum("vsk,vl->kls", stats, probs[1]))
+    return State(axes[0], axes[1], blocks, state.hold)
 
 
 def _spread(axis: Axis, probs: Float[Array, "size clusters"]) -> Float[Array, "size clusters"]:

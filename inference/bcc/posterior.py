@@ -46,7 +46,8 @@ class Mixture:
     """Memberships and blocks, stacked along a first axis of parts: one for each restart or draw.
 
     Cluster numbers need not agree between parts. ``reference`` lists the parts that do agree, and
-    are averaged to give the clustering. With a ``consensus``, that gives the labels.
+    are averaged to give the clustering. With a ``consensus``, that gives the labels. With
+    ``single``, all of an item's entries share a cluster, and its counts are their expectation.
     """
 
     rows: Memberships
@@ -55,6 +56,7 @@ class Mixture:
     effects: EffectEstimates
     reference: Int[np.ndarray, " reference"]
     consensus: Consensus | None = None
+    single: bool = False
 
     @staticmethod
     def of(
@@ -63,12 +65,14 @@ class Mixture:
         effects: EffectEstimates,
         reference: Any,
         consensus: Consensus | None = None,
+        single: bool = False,
     ) -> "Mixture":
         """From the parts' parameters, stacked and named as by ``to_arrays``."""
         n_parts = len(arrays["block_stats"])
         family = jax.tree.map(lambda x: np.full((n_parts, *np.shape(x)), x, float), family)
         kind = MixtureByType if isinstance(family, ByColumn) else Mixture
-        return kind(*from_parameters(arrays, family), effects, np.asarray(reference), consensus)
+        parameters = from_parameters(arrays, family)
+        return kind(*parameters, effects, np.asarray(reference), consensus, single)
 
     def to_arrays(self) -> tuple[Values, Dims]:
         """Each part's conjugate posterior."""
@@ -89,10 +93,21 @@ class Mixture:
 
     def partitions(self, axis: int) -> Labels:
         """Each row's (0) or column's (1) largest weight, in some draws from all parts alike."""
-        counts, concentration = map(np.asarray, (self.rows, self.cols)[axis])
+        counts = (self.rows, self.cols)[axis].counts
         parts, rng = thinned(*counts.shape[:2]), np.random.default_rng(0)
         parts = np.repeat(parts, -(-FEWEST_DRAWS // len(parts)))
-        return np.array([_log_gamma(rng, counts[i] + concentration[i]).argmax(1) for i in parts])
+        return np.array([self._log_weights(rng, axis, i).argmax(1) for i in parts])
+
+    def _log_weights(
+        self, rng: np.random.Generator, axis: int, part: int
+    ) -> Float[np.ndarray, "size clusters"]:
+        """A draw of the weights, up to a factor for each row or column."""
+        counts, concentration = (np.asarray(x)[part] for x in (self.rows, self.cols)[axis])
+        if self.single:
+            sizes = counts.sum(1, keepdims=True)
+            chosen = (counts.cumsum(1)[:, :-1] < sizes * rng.random(sizes.shape)).sum(1)
+            counts = sizes * np.eye(len(concentration))[chosen]
+        return _log_gamma(rng, counts + concentration)
 
     def by_chain(self, chains: int) -> list[Clustering]:
         """Each chain's or restart's own clustering."""
@@ -180,11 +195,10 @@ class Mixture:
         rng, draws = np.random.default_rng(seed), []
         for part in np.resize(self.reference, most):
             draw = _block_sites(self.parts[part], rng.integers(2**31))
-            for name, axis in (("row", self.rows), ("col", self.cols)):
-                logs = _log_gamma(rng, np.asarray(axis.concentration[part] + axis.counts[part]))
+            for axis, (name, own) in enumerate(zip(AXES, (self.rows, self.cols), strict=True)):
                 draw |= {
-                    f"{name}_weights": softmax(logs, 1),
-                    f"{name}_concentration": axis.concentration[part],
+                    f"{name}_weights": softmax(self._log_weights(rng, axis, part), 1),
+                    f"{name}_concentration": own.concentration[part],
                 }
             draws.append(draw)
         return stack(draws)

@@ -157,7 +157,7 @@ def test_classic3(data_dir):
 
 
 @pytest.mark.parametrize("transposed", [False, True])
-def test_the_tied_scheme_is_unsure_of_an_item_with_one_entry(transposed):
+def test_the_tied_scheme_is_unsure_of_an_item_with_one_entry(transposed, tmp_path):
     """Bayes' rule with the true parameters gives the answer."""
     rng, means = np.random.default_rng(0), np.array([[0.0, 0.0], [1.0, 6.0]])
     labels, lone = (np.arange(300) >= 225).astype(int), np.array([-0.5, 0.5, 1.5, 2.5])
@@ -169,3 +169,19 @@ def test_the_tied_scheme_is_unsure_of_an_item_with_one_entry(transposed):
     predicted = fit.predict(*cells[:: -1 if transposed else 1])
     # The blocks' means have errors near 0.03, which move a probability by up to 0.02.
     np.testing.assert_allclose(predicted / 6, odds / (1 + odds), atol=0.05)
+    # A draw has the item in one cluster or the other, and not in a blend of them.
+    fit.save(tmp_path / "fit")
+    draws = cc.load(tmp_path / "fit")._posterior.sample(400, 0)
+    weights = draws["col_weights" if transposed else "row_weights"][:, :4]
+    assert (weights.max(2) > 0.9).mean() > 0.95
+    memberships = (fit.col_memberships if transposed else fit.row_memberships).iloc[:4]
+    np.testing.assert_allclose(weights.mean(0), memberships, atol=4 * 0.5 / 400**0.5)
+
+
+def test_the_check_passes_sharp_blocks_in_a_narrow_table():
+    """With so few entries in a row, its fitted means follow its own values closely."""
+    rng, chances = np.random.default_rng(0), [[0.98, 0.02], [0.02, 0.98], [0.98] * 2, [0.02] * 2]
+    x = 1.0 * (rng.random((300, 4)) < np.repeat(chances, 2, 1)[rng.integers(4, size=300)])
+    x[rng.random(x.shape) < 0.3] = np.nan
+    spread = cc.BCC(4, 2).fit(x, "cavi-tied", progress=False).check().table.loc["spread"]
+    assert abs(spread["z"]) < 3
