@@ -109,6 +109,7 @@ def test_the_package_root_is_small():
     assert len([path for path in (ROOT / "coclust_ppl").iterdir() if path.is_file()]) <= 14
 
 
+@pytest.mark.integration
 def test_a_new_model_needs_only_its_own_files_an_export_and_a_package(tmp_path):
     source, own = copy_of_source(tmp_path), Path(__file__).parent / "new_model"
     shutil.copytree(own, source, dirs_exist_ok=True)
@@ -173,6 +174,7 @@ assert before == {name: jax.config.values[name] for name in before}
 
 
 @pytest.mark.parametrize("links", [True, False], ids=["with symlinks", "without"])
+@pytest.mark.integration
 def test_the_wheel_is_whole_and_works_elsewhere(tmp_path, links):
     source = copy_of_source(tmp_path)
     for layer in () if links else ("models", "inference"):

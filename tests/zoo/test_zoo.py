@@ -47,7 +47,10 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore::coclust_ppl.CollapseWarning",
     "ignore::coclust_ppl.ConvergenceWarning",
 )
-every_model = pytest.mark.parametrize("name", ZOO)
+# The Mondrian models take longest to compile.
+every_model = pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[pytest.mark.integration] * x.startswith("MPCC")) for x in ZOO]
+)
 
 
 def fitted(name, data=TABLE, **changes):

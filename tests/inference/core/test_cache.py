@@ -57,6 +57,7 @@ def log_priors(x):
     return compiling.jit(dirichlet.log_prior)(x)
 
 
+@pytest.mark.integration
 def test_a_second_process_compiles_nothing_for_a_similar_matrix(folder):
     assert in_new_process()[0]
     assert not in_new_process(shape=(38, 47))[0]

@@ -21,9 +21,12 @@ from coclust_ppl._data.parts import as_parts
 from coclust_ppl.inference.core import cluster
 
 # Dask's own sockets, closed late after a worker is killed.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
+pytestmark = [
+    pytest.mark.filterwarnings(
+        "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+    ),
+    pytest.mark.integration,
+]
 
 TABLE = pd.DataFrame(rated()[0]).rename(index="user {:02}".format)
 OLD = cc.Matrix.from_dense(TABLE[:48]).split(0.2)[0]
