@@ -14,7 +14,7 @@ test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not (slow or docs or integration)"
 
 test-integration: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 -m "integration and not slow"
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "integration and not slow"
 
 test-docs: $(VENV)/.has-test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 -m docs

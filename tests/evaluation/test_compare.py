@@ -19,6 +19,7 @@ NAN = np.nan
 X = np.array([[8, 6, NAN, 1], [7, NAN, 0, NAN], [NAN, 1, 0, NAN], [0, NAN, NAN, 0]])
 MODEL = cc.BCC(2, 2, cc.families.Poisson(alpha=1, beta=0.2), concentration=0.5)
 PRIOR_MEAN = 5
+pytestmark = pytest.mark.integration
 
 
 @pytest.fixture(scope="module")

@@ -16,9 +16,12 @@ from coclust_ppl.inference.core import driver
 
 X = small_matrix("categorical")
 MODEL = cc.BCC(2, 3)
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::coclust_ppl.ConvergenceWarning", "ignore::coclust_ppl.CollapseWarning"
-)
+pytestmark = [
+    pytest.mark.integration,
+    pytest.mark.filterwarnings(
+        "ignore::coclust_ppl.ConvergenceWarning", "ignore::coclust_ppl.CollapseWarning"
+    ),
+]
 PRELUDE = """
 import sys, warnings
 warnings.simplefilter("ignore")

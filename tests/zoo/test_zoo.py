@@ -42,15 +42,15 @@ OTHER_METHODS = {
     "BOSC gibbs": (ZOO["BOSC"][0], SAMPLED | {"method": "gibbs"}),
     "DPCC mcmc": (ZOO["DPCC"][0], SHORT | {"method": "mcmc", "warmup": 5}),
 }
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::coclust_ppl.CapacityWarning",
-    "ignore::coclust_ppl.CollapseWarning",
-    "ignore::coclust_ppl.ConvergenceWarning",
-)
-# The Mondrian models take longest to compile.
-every_model = pytest.mark.parametrize(
-    "name", [pytest.param(x, marks=[pytest.mark.integration] * x.startswith("MPCC")) for x in ZOO]
-)
+pytestmark = [
+    pytest.mark.integration,
+    pytest.mark.filterwarnings(
+        "ignore::coclust_ppl.CapacityWarning",
+        "ignore::coclust_ppl.CollapseWarning",
+        "ignore::coclust_ppl.ConvergenceWarning",
+    ),
+]
+every_model = pytest.mark.parametrize("name", ZOO)
 
 
 def fitted(name, data=TABLE, **changes):
