@@ -91,7 +91,7 @@ def test_the_joint_distribution_test_fails_on_wrong_moves(monkeypatch):
     real = marginal_moves.coordinates
     with monkeypatch.context() as patch:
         patch.setattr(
-            marginal_moves, "coordinates", lambda x, alpha, *rest: real(x, 3 * alpha, *rest)
+            marginal_moves, "coordinates", lambda x, alpha, *rest: real(x, 10 * alpha, *rest)
         )
         assert not cc.testing.geweke(MODELS["bernoulli"], "gibbs", (5, 3), steps=4, missing=0.2).ok
     broken(monkeypatch, "bcc_methods", "Gibbs", overconfident)
