@@ -110,7 +110,8 @@ class Marginal(NamedTuple):
     def __call__(self, stats: Float[np.ndarray, "blocks stats"]) -> Float[np.ndarray, " blocks"]:
         registers = workspace(self, len(stats))
         registers[: self.n_stats] = stats.T
-        return evaluate(self.code, self.tables, registers, len(stats)).copy()
+        evaluate(self.code, self.tables, registers, len(stats))
+        return registers[-1].copy()
 
 
 def chained(each: list[Marginal]) -> tuple[Marginal, Int[np.ndarray, "programs 4"]]:
@@ -189,8 +190,11 @@ def evaluate(
     tables: Float[np.ndarray, "tables length"],
     r: Float[np.ndarray, "registers width"],
     n: int,
-) -> Float[np.ndarray, " width"]:
-    """The log marginals of the first ``n`` blocks in the registers, as a view of the last one."""
+) -> None:
+    """Write the log marginals of the first ``n`` blocks in the registers into the last one.
+
+    It must return no array: callers that do not count references would never free it.
+    """
     for i in range(len(code)):
         op, a, b, c, to = code[i, 0], code[i, 1], code[i, 2], code[i, 3], len(r) - len(code) + i
         if op == ADD:
@@ -213,7 +217,6 @@ def evaluate(
         else:
             for j in range(n):
                 r[to, j] = _scalar(op, r[a, j], r[b, j], r[c, j])
-    return r[-1]
 
 
 @compiled

@@ -16,14 +16,14 @@ from coclust_ppl.inference.common.marginals import Marginal, compiled, evaluate
 from coclust_ppl.inference.mpcc.moves import SIDES, Cuts
 
 
-def inner(function: Any, counting: bool = False) -> Any:
-    """For code that only Numba may call. Unless ``counting`` references, it cannot allocate.
+def inner(function: Any) -> Any:
+    """For code that only Numba may call. It counts no references, so it cannot allocate.
 
     Counting them for every array in these tuples would take longer than most moves.
     """
     dispatcher = compiled(function)
     if options := getattr(dispatcher, "targetoptions", None):
-        options.update(_nrt=counting, no_cpython_wrapper=True, no_cfunc_wrapper=True)
+        options.update(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
     return dispatcher
 
 
@@ -127,14 +127,6 @@ class Table(NamedTuple):
         return [self.places[a, np.argsort(self.order[a, :n])] for a, n in enumerate(self.shape)]
 
 
-def _interpret(code: Any, tables: Any, registers: Any, n: int) -> None:
-    evaluate(code, tables, registers, n)
-
-
-# ``evaluate`` returns a view, which only code that counts references can release.
-interpret = inner(_interpret, counting=True)
-
-
 @inner
 def score(code: Any, tables: Any, table_of: Any, r: Any, n: int, power: float) -> None:
     """Leave the tempered log marginals of the first ``n`` blocks in the last register.
@@ -142,7 +134,7 @@ def score(code: Any, tables: Any, table_of: Any, r: Any, n: int, power: float) -
     With no code it is a Dirichlet-multinomial's: a look-up for each count, and one for their sum.
     """
     if len(code):
-        interpret(code, tables, r, n)
+        evaluate(code, tables, r, n)
         for j in range(n):
             r[-1, j] *= power
         return

@@ -3,7 +3,9 @@
 The matrices share one shape and family, so that each model compiles once.
 """
 
+import gc
 import shutil
+import tracemalloc
 from dataclasses import replace
 
 import matplotlib.pyplot as plt
@@ -189,3 +191,16 @@ def test_tiny_matrices_with_one_cluster(name, x):
     fit = quiet_fit(model, x, **options)
     assert_sound(fit)
     assert fit.data.n_observed == x.size
+
+
+@pytest.mark.parametrize("name", ["DPCC", "MPCC", "BCC gibbs"])
+def test_a_sampler_in_numba_frees_what_its_steps_allocate(name):
+    fitted(name, steps=32)
+    tracemalloc.start()
+    try:
+        fitted(name, steps=32)
+        gc.collect()
+        kept = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert kept < 500_000
