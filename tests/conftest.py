@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 from pathlib import Path
@@ -17,6 +18,20 @@ def pytest_configure(config):
             config.add_cleanup(folder.cleanup)
             os.environ[name] = folder.name
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+
+
+@pytest.fixture(autouse=True)
+def room_for_code():
+    """Each executable takes several memory maps, of which Linux allows a process about 65,000."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        from coclust_ppl.inference.core import compiling
+
+        for each in gc.get_objects():
+            if type(each) is compiling.jit:
+                each._ready.clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
