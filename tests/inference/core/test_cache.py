@@ -22,7 +22,7 @@ FIT = """
 import json, sys, jax, coclust_ppl as cc
 compiled, before = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, **x: compiled.extend([x["fun_name"]] * ("backend_compile" in event))
+    lambda event, _, **x: compiled.extend([x.get("fun_name")] * ("backend_compile" in event))
 )
 fit = cc.{}.fit(cc.datasets.planted_blocks(shape={}, n_clusters=(2, 3)), progress=False)
 assert jax.config.values == before
