@@ -40,7 +40,8 @@ def examples(page):
 @pytest.mark.filterwarnings("ignore::coclust_ppl.ConvergenceWarning")
 def test_examples_run(page, tmp_path):
     if page.stem == "scanpy":
-        pytest.importorskip("scanpy", reason="scanpy is installed under Python 3.12 or later")
+        for name in ("scanpy", "igraph"):
+            pytest.importorskip(name, reason=f"{name} is installed under Python 3.12 or later")
     with contextlib.chdir(tmp_path):
         exec("\n".join(examples(page)), names := {"__name__": page.stem})
     if page.stem == "README":
