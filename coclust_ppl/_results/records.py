@@ -153,7 +153,7 @@ def of_posterior(posterior: Posterior) -> Record:
     (arrays, dims), (means, variances, shrinkage, level) = posterior.to_arrays(), posterior.effects
     effects = {"row": means.row, "col": means.col, "shrinkage": shrinkage, "level": level}
     effects |= {"row_variance": variances.row, "col_variance": variances.col}
-    record = {
+    record: Record = {
         "form": "conjugate",
         "arrays": arrays,
         "dims": dims,
