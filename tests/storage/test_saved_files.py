@@ -85,6 +85,12 @@ def test_the_first_files_keep_their_names():
             assert load(PATHS[name]).row_labels.to_dict() == expected["row_labels"]
 
 
+def test_a_tied_fit_keeps_each_row_in_one_cluster():
+    """Read as mixed memberships, the same counts would give other stabilities."""
+    stability = load(PATHS["v2-single"]).stability("row")
+    assert stability.tolist() == pytest.approx(EXPECTED["v2-single"]["row_stability"])
+
+
 def test_every_model_has_a_file_of_the_latest_format():
     saved = [description(path) for path in PATHS.values()]
     found = {record["model"]["name"] for record in saved if record["version"] == 2}
