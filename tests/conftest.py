@@ -1,4 +1,3 @@
-import gc
 import os
 import tempfile
 from pathlib import Path
@@ -22,16 +21,10 @@ def pytest_configure(config):
 
 @pytest.fixture(autouse=True)
 def room_for_code():
-    """Each executable takes several memory maps, of which Linux allows a process about 65,000."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
-        from coclust_ppl.inference.core import compiling
+    """As a fit does, for the tests that run kernels without one."""
+    from coclust_ppl.inference.core import compiling
 
-        for each in gc.get_objects():
-            if type(each) is compiling.jit:
-                each._ready.clear()
-        jax.clear_caches()
-        gc.collect()
+    compiling.make_room()
 
 
 @pytest.fixture

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from coclust_ppl.inference.common.marginals import compiled, evaluate
+from coclust_ppl.inference.common.marginals import evaluate
+from coclust_ppl.inference.core.numba_cache import compiled
 from coclust_ppl.models._bcc_rbc import CONCENTRATION_RATE, CONCENTRATION_SHAPE
 
 Vector = Float[np.ndarray, " length"]

@@ -7,13 +7,17 @@ that involve a user's family, kernel or model are left to JAX.
 import copyreg
 import dataclasses
 import functools
+import gc
+import math
 import os
 import pickle
 import pkgutil
 import re
 import threading
+import weakref
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -35,6 +39,10 @@ SMALL = 1 << 14
 PORTABLE_CALLS = {"cpu_csr_sparse_dense_ffi"}
 # Settings under which JAX must see every call.
 DEBUGGING = ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")
+# No fit needs this many memory maps for its code. Linux's usual limit is 65,530.
+SPARE_MAPS = 25_000
+
+_ALL: "weakref.WeakSet[jit]" = weakref.WeakSet()
 
 
 class _Foreign(Exception):
@@ -54,6 +62,7 @@ class jit:
         self._function, self._static, self._options = function, static_argnums, options
         self._ready: dict[Any, Callable[..., Any] | None] = {}
         self._locks: dict[Any, threading.Lock] = {}
+        _ALL.add(self)
 
     def __call__(self, *args: Any) -> Any:
         traced = [x for i, x in enumerate(args) if i not in self._static]
@@ -63,16 +72,18 @@ class jit:
         static, config = tuple(args[i] for i in self._static if i < len(args)), jax.config
         modes = config.read("jax_enable_x64"), config.jax_default_prng_impl  # type: ignore[attr-defined]
         call = static, tree, tuple(map(jax.typeof, leaves)), modes
-        if call not in self._ready:
+        # Another thread's ``make_room`` may put a new table in this one's place.
+        ready = self._ready
+        if call not in ready:
             try:
                 key = _describe((self._function, self._options, static, tree, repr(call[2])))
             except _Foreign:
                 return self._plain(*args)
             with self._locks.setdefault(call, threading.Lock()):
-                if call not in self._ready:
-                    self._ready[call], result = self._first(key + _environment(), args, traced)
+                if call not in ready:
+                    ready[call], result = self._first(key + _environment(), args, traced)
                     return result
-        executable = self._ready[call]
+        executable = ready[call]
         return executable(*traced) if executable else self._plain(*args)
 
     def eval_shape(self, *args: Any) -> Any:
@@ -105,6 +116,25 @@ class jit:
             cache.write(key, content)
             return found
         return compiled, compiled(*traced)
+
+
+def make_room() -> None:
+    """Drop all compiled code from memory if it is near Linux's limit, where compiling crashes.
+
+    Each executable takes several memory maps. What is needed again is read from disk or compiled.
+    """
+    if _free_maps() < SPARE_MAPS:
+        for each in list(_ALL):
+            each._ready = {}
+        jax.clear_caches()
+        gc.collect()
+
+
+def _free_maps() -> float:
+    with suppress(OSError, ValueError):
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return most - Path("/proc/self/maps").read_bytes().count(b"\n")
+    return math.inf
 
 
 @functools.cache

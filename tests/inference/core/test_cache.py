@@ -97,6 +97,27 @@ def test_a_changed_source_is_compiled_again(folder, tmp_path):
     assert in_new_process(**copy)[1] != answer
 
 
+NEAR_THE_LIMIT = """
+import coclust_ppl as cc
+from coclust_ppl.inference.core import compiling
+def fit(size):
+    data = cc.datasets.planted_blocks(shape=(size, size), n_clusters=(2, 3))
+    return cc.BCC(2, 3).fit(data, progress=False).trace, compiling._free_maps()
+(first, roomy), (_, crowded) = fit(40), fit(150)
+assert fit(40)[1] < roomy - 100
+compiling.SPARE_MAPS = (roomy + crowded) / 2
+again, free = fit(40)
+assert free > compiling.SPARE_MAPS and again.equals(first), (roomy, crowded, free)
+"""
+
+
+@pytest.mark.integration
+@pytest.mark.skipif(sys.platform != "linux", reason="the limit is Linux's")
+def test_a_fit_drops_compiled_code_before_the_memory_maps_run_out(folder):
+    done = subprocess.run([sys.executable, "-c", NEAR_THE_LIMIT], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
 @pytest.mark.parametrize("damage", [b"", b"x" * 100, "another's"])
 def test_a_damaged_file_is_replaced(folder, damage):
     x = np.float32([0.5, 2])
@@ -178,4 +199,5 @@ def test_a_users_own_code_is_never_kept(folder):
 
 def test_numba_code_follows_what_it_imports():
     found = cache._imported("coclust_ppl.inference.dpcc.moves", set())
-    assert {"coclust_ppl.inference.common.marginals", "coclust_ppl.models._bcc_rbc"} <= found
+    expected = "inference.common.marginals", "inference.core.numba_cache", "models._bcc_rbc"
+    assert {f"coclust_ppl.{name}" for name in expected} <= found

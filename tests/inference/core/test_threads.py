@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import coclust_ppl as cc
 from coclust_ppl.inference.bosc.m_step import typical_parameters
-from coclust_ppl.inference.common.marginals import compiled
 from coclust_ppl.inference.common.starts import k_means
+from coclust_ppl.inference.core.numba_cache import compiled
 from coclust_ppl.inference.core.numerics import HANDLERS, one_blas_thread, run_model
 from coclust_ppl.inference.core.variates import draw_parameters
 
