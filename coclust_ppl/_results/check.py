@@ -81,8 +81,8 @@ def check(
     """Compare the data with a replicate from each of the draws."""
     rows, cols, x = _encoded_sample(data)
     tables = np.vstack([x, draws.simulate(rows, cols, 0).T])
-    means = draws.mean(rows, cols) if isinstance(posterior, Draws) else posterior.mean(rows, cols)
     drawn, names = draws.means(rows, cols).T, getattr(data.family, "_types", [""])
+    means = drawn.mean(0) if isinstance(posterior, Draws) else posterior.mean(rows, cols)
     lines, faults = {}, []
     for t, (kind, part) in enumerate(zip(names, data.parts, strict=True)):
         at = np.ones(len(x), bool) if data.types is None else data.types[cols] == t

@@ -154,16 +154,20 @@ def as_single(state: State, data: Problem) -> State:
 
     The tied ascent draws even an item with one entry wholly into its likeliest cluster, and takes
     very long to gather one that is spread over like clusters. This step has neither fault.
+    It is ``sweep`` in NumPy, which spares a compilation for every shape of table.
     """
     axes, natural = [state.rows, state.cols], np.asarray(expected_natural(state.blocks))
     sizes = [np.asarray(axis.sizes)[:, None] for axis in (data.rows, data.cols)]
-    probs = [np.asarray(x.counts) / np.maximum(n, 1) for x, n in zip(axes, sizes, strict=True)]
-    for axis, table in enumerate((natural.transpose(2, 1, 0), natural.transpose(2, 0, 1))):
-        stats = data.item_statistics(axis, probs[1 - axis])
-        logits = np.log1p(probs[axis].sum(0)) + np.tensordot(stats, table)
-        probs[axis] = softmax(logits, 1) * (sizes[axis] > 0)
-        axes[axis] = axes[axis]._replace(counts=sizes[axis] * probs[axis])
-    blocks = state.blocks._replace(stats=np.einsum("vsk,vl->kls", stats, probs[1]))
+    old = [np.asarray(x.counts) / np.maximum(n, 1) for x, n in zip(axes, sizes, strict=True)]
+
+    def respond(axis: int, scores: np.ndarray) -> Float[np.ndarray, "size clusters"]:
+        probs = softmax(np.log1p(old[axis].sum(0)) + scores, 1) * (sizes[axis] > 0)
+        axes[axis] = axes[axis]._replace(counts=sizes[axis] * probs)
+        return probs
+
+    by_col = data.item_statistics(1, respond(0, data.row_scores(old[1], natural)))
+    col_probs = respond(1, np.tensordot(by_col, natural.transpose(2, 0, 1)))
+    blocks = state.blocks._replace(stats=np.einsum("vsk,vl->kls", by_col, col_probs))
     return State(axes[0], axes[1], blocks, state.hold)
 
 

@@ -20,6 +20,7 @@ from coclust_ppl.inference.common.effects import EffectEstimates
 from coclust_ppl.inference.common.variational import Blocks
 from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.numerics import Positions, in_chunks, in_double, run_model, stack
+from coclust_ppl.inference.core.variates import categorical_in_numpy
 from coclust_ppl.inference.structures.base import (
     AXES,
     Clustering,
@@ -105,7 +106,7 @@ class Mixture:
         counts, concentration = (np.asarray(x)[part] for x in (self.rows, self.cols)[axis])
         if self.single:
             sizes = counts.sum(1, keepdims=True)
-            chosen = (counts.cumsum(1)[:, :-1] < sizes * rng.random(sizes.shape)).sum(1)
+            chosen = categorical_in_numpy(rng, counts / np.where(sizes > 0, sizes, 1))
             counts = sizes * np.eye(len(concentration))[chosen]
         return _log_gamma(rng, counts + concentration)
 

@@ -303,6 +303,13 @@ class Problem(NamedTuple):
             weights = np.pad(weights, ((0, 0), (0, -width % padded_size(max(self.widths)))))
         return item_statistics(self.shards, self.family, self.effects, axis, weights)[..., :width]
 
+    def row_scores(self, col_weights: Any, natural: Any) -> Float[np.ndarray, "rows K"]:
+        """The function of that name, on this problem. Workers send only the scores."""
+        if isinstance(self.shards, Shard):
+            return np.tensordot(self.item_statistics(0, col_weights), natural.transpose(2, 1, 0))
+        args = self.family, self.effects, col_weights, natural
+        return np.asarray(self.shards.total(row_scores, *args))
+
     def item_contrasts(
         self, axis: int, weights: Any, contrast: Any
     ) -> Float[np.ndarray, "size width"]:
