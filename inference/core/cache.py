@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import math
 import os
 import platform
 import re
@@ -80,6 +81,14 @@ def write(key: str, content: bytes) -> None:
                 file.write(_hash([key.encode(), content]) + content)
             os.replace(partial, path)
             _trim(path.parent)
+
+
+def free_maps() -> float:
+    """How many more memory maps Linux allows this process. Loaded code takes them."""
+    with suppress(OSError, ValueError):
+        most = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return most - Path("/proc/self/maps").read_bytes().count(b"\n")
+    return math.inf
 
 
 def _path(key: str) -> Path | None:

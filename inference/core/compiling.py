@@ -8,7 +8,6 @@ import copyreg
 import dataclasses
 import functools
 import gc
-import math
 import os
 import pickle
 import pkgutil
@@ -17,7 +16,6 @@ import threading
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from types import FunctionType
 from typing import Any
 
@@ -123,18 +121,11 @@ def make_room() -> None:
 
     Each executable takes several memory maps. What is needed again is read from disk or compiled.
     """
-    if _free_maps() < SPARE_MAPS:
+    if cache.free_maps() < SPARE_MAPS:
         for each in list(_ALL):
             each._ready = {}
         jax.clear_caches()
         gc.collect()
-
-
-def _free_maps() -> float:
-    with suppress(OSError, ValueError):
-        most = int(Path("/proc/sys/vm/max_map_count").read_text())
-        return most - Path("/proc/self/maps").read_bytes().count(b"\n")
-    return math.inf
 
 
 @functools.cache

@@ -102,7 +102,7 @@ import coclust_ppl as cc
 from coclust_ppl.inference.core import compiling
 def fit(size):
     data = cc.datasets.planted_blocks(shape=(size, size), n_clusters=(2, 3))
-    return cc.BCC(2, 3).fit(data, progress=False).trace, compiling._free_maps()
+    return cc.BCC(2, 3).fit(data, progress=False).trace, compiling.cache.free_maps()
 (first, roomy), (_, crowded) = fit(40), fit(150)
 assert fit(40)[1] < roomy - 100
 compiling.SPARE_MAPS = (roomy + crowded) / 2
