@@ -11,7 +11,7 @@ demo: $(VENV)/.has-base
 	$(BIN)/python examples/digits.py out/digits.png
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "not (slow or docs or integration)"
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --xla-level 0 -m "not (slow or docs or integration)"
 
 test-integration: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "integration and not slow"
@@ -24,7 +24,7 @@ test-arviz: $(VENV)/.has-test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(ARVIZ_TESTS)
 
 test-slow: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist worksteal --xla-level 1 -m slow
 
 fuzz: $(VENV)/.has-test
 	COCLUST_FUZZ_MINUTES=$(or $(MINUTES),7) $(BIN)/pytest -s -m slow -k fuzz

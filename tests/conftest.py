@@ -1,4 +1,7 @@
+import gc
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -9,6 +12,14 @@ import pytest
 matplotlib.use("Agg")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--xla-level",
+        choices=["0", "1"],
+        help="LLVM's optimisation level where the library sets none; lower ones compile sooner",
+    )
+
+
 def pytest_configure(config):
     """Compiling is most of the tests' time, so their processes share a cache for this one run."""
     for name in ("JAX_COMPILATION_CACHE_DIR", "COCLUST_CACHE"):
@@ -17,6 +28,26 @@ def pytest_configure(config):
             config.add_cleanup(folder.cleanup)
             os.environ[name] = folder.name
     os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    # Workers inherit the environment.
+    if (level := config.getoption("xla_level")) and not hasattr(config, "workerinput"):
+        compile_sooner(level)
+
+
+def compile_sooner(level):
+    """XLA aborts on a flag that it does not know, so another process tries them first."""
+    flags = f"--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level={level}"
+    changed = {"XLA_FLAGS": f"{flags} {os.environ.get('XLA_FLAGS', '')}".strip()}
+    trial = [sys.executable, "-c", "import jax; jax.numpy.ones(2)"]
+    if subprocess.run(trial, env=os.environ | changed, capture_output=True).returncode:
+        print(f"XLA rejects {flags}, so the tests will compile more slowly.")
+    else:
+        os.environ.update(changed)
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects, and each full collection would visit every imported one too."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
