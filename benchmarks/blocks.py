@@ -40,7 +40,7 @@ def planted(seed, shape):
 
 
 def measure(seeds, shape, settings):
-    """The first seed's times are cold. Later seeds have the same shape, and are warm."""
+    """The first seed's times are cold. Later ones reuse what code their number of entries allows."""
     methods = {
         "BCC(6, 5)": ours,
         "sparsebm": lambda x: sparsebm(x, **settings),

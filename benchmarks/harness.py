@@ -44,6 +44,7 @@ def fresh(function, *args):
         mock.patch.dict(os.environ, COCLUST_CACHE=empty),
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
     ):
+        os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
         return pool.submit(function, *args).result()
 
 
