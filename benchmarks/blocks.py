@@ -40,7 +40,7 @@ def planted(seed, shape):
 
 
 def measure(seeds, shape, settings):
-    """The first seed's times are cold. Later ones reuse what code their number of entries allows."""
+    """The first seed's times are cold. A later one may compile too, if it has more entries."""
     methods = {
         "BCC(6, 5)": ours,
         "sparsebm": lambda x: sparsebm(x, **settings),
