@@ -5,13 +5,16 @@ ARVIZ_TESTS := tests/run tests/evaluation/test_compare.py tests/zoo/test_own_mod
 ARVIZ_TESTS += tests/adapters/test_anndata.py 'tests/project/test_docs.py::test_examples_run[scanpy.md]'
 ARVIZ_TESTS += $(foreach name,04-southern-women 08-blood-cells,'tests/project/test_docs.py::test_notebooks_run[$(name)]')
 
-.PHONY: demo test test-integration test-docs test-arviz test-slow fuzz lint docs pictures notebooks benchmarks benchmarks-quick
+.PHONY: demo test test-samplers test-integration test-docs test-arviz test-slow fuzz lint docs pictures notebooks benchmarks benchmarks-quick
 
 demo: $(VENV)/.has-base
 	$(BIN)/python examples/digits.py out/digits.png
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --xla-level 0 -m "not (slow or docs or integration)"
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --xla-level 0 -m "not (slow or docs or integration or sampler)"
+
+test-samplers: $(VENV)/.has-test
+	$(BIN)/pytest -n 2 --dist worksteal --xla-level 1 -m "sampler and not slow"
 
 test-integration: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "integration and not slow"

@@ -25,7 +25,6 @@ from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._zoo.base import Model
 from coclust_ppl._zoo.bcc_rbc import BCC
-from coclust_ppl.inference.core.numerics import FILTERS
 from coclust_ppl.models.errors import InputError, check_choice
 
 __all__ = ["BayesianBiclustering", "annotate"]
@@ -201,12 +200,11 @@ class BayesianBiclustering(
 
     def _matrix(self, X: Any, reset: bool) -> Matrix:
         absent, table = check_choice("absent", self.absent, ("zero", "missing")), as_table(X)
-        with FILTERS:
-            if isinstance(table, pd.DataFrame | Matrix):
-                validate_data(self, X, reset=reset, skip_check_array=True)
-            else:
-                allowed = {"accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
-                table = validate_data(self, X, reset=reset, dtype=float, **allowed)
+        if isinstance(table, pd.DataFrame | Matrix):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+        else:
+            allowed = {"accept_sparse": "csr", "ensure_all_finite": "allow-nan"}
+            table = validate_data(self, X, reset=reset, dtype=float, **allowed)
         if scipy.sparse.issparse(table):
             return Matrix.from_sparse(table, absent)
         if isinstance(table, pd.DataFrame) and not table.index.is_unique:

@@ -19,7 +19,7 @@ from coclust_ppl._data.simulation import Simulation, check_shape
 from coclust_ppl._reading import read
 from coclust_ppl._reading.files import MissingExtra
 from coclust_ppl._util import replacing
-from coclust_ppl.inference.core import cache
+from coclust_ppl.inference.core.compiling import home
 from coclust_ppl.models.errors import (
     InputError,
     check_choice,
@@ -337,7 +337,7 @@ def _read(source: Source, archive: Archive, path: Any) -> Matrix:
 
 
 def _cached(source: Source, archive: Archive, mirror: str | None) -> Matrix:
-    path = cache.home() / archive.name
+    path = home() / archive.name
     if not path.exists():
         address = f"{(mirror or source.address).rstrip('/')}/{archive.name}"
         print(f"Downloading {address} to {path.parent}\n{source.terms}", file=sys.stderr)

@@ -27,7 +27,7 @@ def pytest_configure(config):
             folder = tempfile.TemporaryDirectory()
             config.add_cleanup(folder.cleanup)
             os.environ[name] = folder.name
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
     # Workers inherit the environment.
     if (level := config.getoption("xla_level")) and not hasattr(config, "workerinput"):
         compile_sooner(level)
@@ -50,21 +50,11 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
-@pytest.fixture(autouse=True)
+@pytest.fixture(autouse=True, scope="module")
 def room_for_code():
-    """As a fit does, for the tests that run kernels without one."""
-    from coclust_ppl.inference.core import compiling
-
-    compiling.make_room()
-
-
-@pytest.fixture
-def monkeypatch(monkeypatch):
-    """Code that is traced under a patch must not be kept, nor kept code stand in for it."""
-    from coclust_ppl.inference.core import compiling
-
-    monkeypatch.setattr(compiling, "_may_keep", lambda leaves: False)
-    return monkeypatch
+    """Tests that run kernels without a fit would use up the process's memory maps."""
+    yield
+    jax.clear_caches()
 
 
 def pytest_collection_modifyitems(items):

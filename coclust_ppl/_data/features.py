@@ -10,7 +10,6 @@ from jaxtyping import Bool, Float
 from coclust_ppl._data.convert import as_table, distinct_names, locate, show_some
 from coclust_ppl._data.encoding import Encoding
 from coclust_ppl._util import warn
-from coclust_ppl.inference.core.numerics import FILTERS
 from coclust_ppl.models.errors import InputError
 
 OPTIONS, NOUNS = ("row_features", "col_features"), ("row", "column")
@@ -139,8 +138,7 @@ def _regression(side: np.ndarray, pattern: np.ndarray, counts: np.ndarray) -> np
         return np.zeros((1 + side.shape[1], 0))
     from sklearn.linear_model import RidgeCV
 
-    with FILTERS:
-        ridge = RidgeCV(np.geomspace(1, 1e6, 13), alpha_per_target=pattern.shape[1] > 1)
-        ridge.fit(side, pattern, sample_weight=counts / counts.mean())
+    ridge = RidgeCV(np.geomspace(1, 1e6, 13), alpha_per_target=pattern.shape[1] > 1)
+    ridge.fit(side, pattern, sample_weight=counts / counts.mean())
     slopes = np.reshape(ridge.coef_, (pattern.shape[1], -1))
     return np.column_stack([np.ravel(ridge.intercept_), slopes]).T.copy()

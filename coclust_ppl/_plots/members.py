@@ -1,6 +1,7 @@
 """Pictures of the rows or of the columns."""
 
 import itertools
+import warnings
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from coclust_ppl._plots.colours import COLOURS, PROBABILITIES
 from coclust_ppl._plots.drawing import Order, Plotted
 from coclust_ppl._run.diagnostics import STABLE
 from coclust_ppl.inference.common.posterior import stability_of
-from coclust_ppl.inference.core.numerics import FILTERS, ignoring
 from coclust_ppl.models.errors import InputError
 
 # ISOMAP is cubic, so it is fitted to this many points and the rest are placed among them.
@@ -141,7 +141,7 @@ def _isomap(weights: Float[np.ndarray, "size clusters"], rng: Any) -> Float[np.n
     if len(distinct) < 3:
         return np.column_stack([weights @ (distinct[0] - distinct[-1]), np.zeros(len(weights))])
     # Clear clusters leave the graph in pieces, which scikit-learn joins with a warning.
-    with FILTERS, ignoring(Warning):
+    with warnings.catch_warnings(action="ignore"):
         model = Isomap(n_neighbors=min(NEIGHBOURS, len(distinct) - 1), eigen_solver="dense")
         return model.fit(distinct).transform(weights)
 

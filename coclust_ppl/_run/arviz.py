@@ -1,6 +1,7 @@
 """Everything that touches ArviZ, and so every difference between its 0.x and 1.x lines."""
 
 import functools
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,6 @@ import pandas as pd
 from coclust_ppl._run.samples import Samples, by_chain
 from coclust_ppl._run.target import Observations
 from coclust_ppl._util import require_memory
-from coclust_ppl.inference.core.numerics import FILTERS, ignoring
 from coclust_ppl.inference.structures.base import REFINED, Values
 
 # xarray reads times back as nanoseconds, which reach no further.
@@ -20,7 +20,7 @@ YEARS = range(1678, 2262)
 @functools.cache
 def _arviz() -> Any:
     # The 0.x line announces the 1.x one on import.
-    with FILTERS, ignoring(Warning):
+    with warnings.catch_warnings(action="ignore"):
         import arviz
     return arviz
 
@@ -34,8 +34,7 @@ def export(
     keep_empty: bool,
 ) -> Any:
     """An InferenceData for ArviZ 0.x, and a DataTree for 1.x."""
-    with FILTERS:
-        import xarray
+    import xarray
 
     data, draws, chains = samples.data, samples.draws, samples.chains
     coords: dict[str, Any] = {"row": _labels(data.row_names), "col": _labels(data.col_names)}

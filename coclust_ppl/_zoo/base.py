@@ -32,7 +32,7 @@ from coclust_ppl._zoo.checkpoints import as_begun, with_checkpoint
 from coclust_ppl.families import Family
 from coclust_ppl.inference.common.posterior import Posterior
 from coclust_ppl.inference.core.adapter import NumPyroKernel
-from coclust_ppl.inference.core.compiling import make_room
+from coclust_ppl.inference.core.compiling import refresh
 from coclust_ppl.inference.core.kernel import Kernel
 from coclust_ppl.inference.core.numerics import in_double
 from coclust_ppl.models.errors import (
@@ -190,7 +190,8 @@ class Model(ABC):
         """Run the request, which may continue the run of ``before``."""
         if checkpoint is not None:
             dataset, request = with_checkpoint(checkpoint, self, dataset, request)
-        make_room()
+        own = any(not type(x).__module__.startswith("coclust_ppl.") for x in dataset.parts)
+        refresh((repr(self), request.method, dataset.shape, dataset.n_observed), own)
         with request.clock.running():
             posterior, history, samples = self._run(Target(self._declaration, dataset), request)
         times = {

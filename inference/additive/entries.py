@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, UInt32
 
-from coclust_ppl.inference.core.numba_cache import compiled
+from coclust_ppl.inference.core.loops import compiled
 
 PerEntry = Float[np.ndarray, " entries"]
 Places = UInt32[np.ndarray, " entries"]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int, UInt8, UInt32
 
-from coclust_ppl.inference.core.numba_cache import compiled
+from coclust_ppl.inference.core.loops import compiled
 
 ByItem = Float[np.ndarray, " size"]
 ByCluster = Float[np.ndarray, "clusters size"]

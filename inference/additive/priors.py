@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from coclust_ppl.inference.additive.entries import ByItem, PerEntry, Places, energies
-from coclust_ppl.inference.core.numba_cache import compiled
+from coclust_ppl.inference.core.loops import compiled
 
 Vector = Float[np.ndarray, " n"]
 Tables = Float[np.ndarray, "layers clusters clusters"]

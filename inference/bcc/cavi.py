@@ -35,7 +35,6 @@ from coclust_ppl.inference.core.statistics import (
     sparse_product,
 )
 from coclust_ppl.models.families import Family
-from coclust_ppl.models.families.special import exp_of_negative, log
 
 # A chunk's entries x K x L array has about this many numbers, to stay in the processor's cache.
 CHUNK_CELLS = 8192
@@ -267,7 +266,7 @@ def _in_chunks(
         logits = row_logits[rows].T[:, None] + col_logits[cols].T
         logits += (natural.reshape(n_blocks, -1) @ stats.T).reshape(logits.shape)
         peak = logits.max((0, 1))
-        joint = exp_of_negative(logits - peak)
+        joint = jnp.exp(logits - peak)
         by_row, by_col = joint.sum(1), joint.sum(0)
         normaliser = by_row.sum(0)
         weight = observed / normaliser
@@ -325,7 +324,7 @@ def _sparse_products(
     weight = side.observed / normaliser
     by_row = sparse_product(side, weight, col_odds).reshape(reach.shape)
     by_col = sparse_product(layout.by_col, weight[layout.order], row_odds)
-    return by_row, by_col.reshape(len(col_odds), n_levels, -1), side.observed @ log(normaliser)
+    return by_row, by_col.reshape(len(col_odds), n_levels, -1), side.observed @ jnp.log(normaliser)
 
 
 def _dense_products(
@@ -345,7 +344,7 @@ def _dense_products(
         weights = [(x == s) / normaliser for s in levels]
         by_col = sums[0] + jnp.stack([odds.T @ w for w in weights])
         by_row = jnp.stack([w @ col_odds for w in weights], 1)
-        return (by_col, sums[1] + log(normaliser).sum()), by_row
+        return (by_col, sums[1] + jnp.log(normaliser).sum()), by_row
 
     empty = jnp.zeros((len(levels), row_odds.shape[1], len(col_odds))), jnp.zeros(())
     strips = tuple(in_strips(x, size) for x in (dense.by_row, reach, row_odds))

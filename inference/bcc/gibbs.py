@@ -19,7 +19,6 @@ from coclust_ppl.inference.bcc.grid import GridKernel, parameters_of, with_share
 from coclust_ppl.inference.common import dirichlet
 from coclust_ppl.inference.common.dirichlet import Memberships
 from coclust_ppl.inference.common.variational import Blocks
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.kernel import Info, Sites, Temperature
 from coclust_ppl.inference.core.layout import SHORTEST, Layout, Side
 from coclust_ppl.inference.core.statistics import IN_BOUNDS, Problem, entry_statistics, take
@@ -172,7 +171,7 @@ class Gibbs(GridKernel):
         return draw | {"row_choice": choices[0], "col_choice": choices[1]}
 
 
-@jit
+@jax.jit
 def state_at(
     data: Problem,
     row_choice: Int[Array, " padded"],

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from coclust_ppl.inference.common.marginals import evaluate
-from coclust_ppl.inference.core.numba_cache import compiled
+from coclust_ppl.inference.core.loops import compiled
 from coclust_ppl.models._bcc_rbc import CONCENTRATION_RATE, CONCENTRATION_SHAPE
 
 Vector = Float[np.ndarray, " length"]

@@ -18,7 +18,6 @@ from coclust_ppl.inference.bcc.grid import DIMS, from_parameters, parameters_of
 from coclust_ppl.inference.common.dirichlet import Memberships
 from coclust_ppl.inference.common.effects import EffectEstimates
 from coclust_ppl.inference.common.variational import Blocks
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.numerics import Positions, in_chunks, in_double, run_model, stack
 from coclust_ppl.inference.core.variates import categorical_in_numpy
 from coclust_ppl.inference.structures.base import (
@@ -303,7 +302,7 @@ def _log_gamma(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
     return np.log(rng.gamma(shape + 1)) - rng.exponential(size=shape.shape) / shape
 
 
-@jit
+@jax.jit
 def _tabulate(blocks: Blocks) -> tuple[dict[str, Array], Float[Array, "K L"], Float[Array, "K L"]]:
     """The blocks' summary, and the intercept and slope of their means in the effect."""
     family, stats = blocks
@@ -311,7 +310,7 @@ def _tabulate(blocks: Blocks) -> tuple[dict[str, Array], Float[Array, "K L"], Fl
     return family.summary(stats), intercept, slope
 
 
-@jit
+@jax.jit
 def _log_prob(
     blocks: Blocks,
     row_weights: Float[Array, "cells K"],
@@ -328,7 +327,7 @@ def _log_prob(
     return logsumexp(log_density, (0, 1), b=row_weights.T[:, None] * col_weights.T)
 
 
-@jit
+@jax.jit
 def _predictive_args(
     blocks: Blocks,
     picks: Int[Array, "cells picks"],
@@ -341,7 +340,7 @@ def _predictive_args(
     )
 
 
-@jit
+@jax.jit
 def _block_sites(blocks: Blocks, seed: Int[Array, ""]) -> dict[str, Array]:
     params = run_model(blocks.family.parameters, blocks.stats, seed=jax.random.key(seed))[0]
     return params | blocks.family.readable(params) | blocks.family.shared()

@@ -14,7 +14,7 @@ from coclust_ppl.inference.bosc.m_step import Cells, maximise, rate_logits, typi
 from coclust_ppl.inference.bosc.search import SMALL, Candidate, ranked, search, search_within
 from coclust_ppl.inference.bosc.sweep import OFF, Field, State, Sweep
 from coclust_ppl.inference.common.starts import k_means
-from coclust_ppl.inference.core.compiling import jit, jitted
+from coclust_ppl.inference.core.compiling import jitted
 from coclust_ppl.inference.core.driver import advance, draw
 from coclust_ppl.inference.core.kernel import Info, Kernel, Sites, Temperature
 from coclust_ppl.inference.core.variates import generator
@@ -320,7 +320,7 @@ def _distinct(candidates: list[Candidate], most: int) -> list[Candidate]:
     return chosen[:most]
 
 
-_natural = jit(finite_natural)
+_natural = jax.jit(finite_natural)
 
 
 def _penalised(state: State, data: Field) -> tuple[Float[Array, ""], Float[Array, " blocks"]]:

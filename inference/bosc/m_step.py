@@ -16,7 +16,7 @@ from numpyro.distributions import biject_to
 
 from coclust_ppl.inference.bosc import segments
 from coclust_ppl.inference.bosc.sweep import OFF, Field, State
-from coclust_ppl.inference.core.compiling import jit, jitted
+from coclust_ppl.inference.core.compiling import jitted
 from coclust_ppl.inference.core.numerics import run_model
 from coclust_ppl.models._bosc import finite_natural, overlap
 from coclust_ppl.models.families.base import Family, Params, Stats
@@ -80,13 +80,13 @@ def rate_logits(
     return np.where(counts.all(0), logits, OFF)
 
 
-@jit
+@jax.jit
 def typical_parameters(family: Family, stats: Stats) -> Params:
     """Each site at its posterior mean."""
     return run_model(family.parameters, stats, values=lambda site: site["fn"].mean)[0]
 
 
-_statistics = jit(lambda family, x: family.statistics(x, family.neutral_effect))
+_statistics = jax.jit(lambda family, x: family.statistics(x, family.neutral_effect))
 
 
 def _patterns(cells: Cells, samples: list[State]) -> tuple[np.ndarray, np.ndarray]:
@@ -129,14 +129,14 @@ def _layout(family: Family) -> tuple[dict[str, Any], Callable[[Array], Params]]:
     return maps, ravel_pytree(free)[1]
 
 
-@jit
+@jax.jit
 def _free(family: Family, params: Params) -> Float[Array, "blocks free"]:
     maps = _layout(family)[0]
     parts = [maps[name].inv(x).reshape(len(x), -1) for name, x in sorted(params.items())]
     return jnp.concatenate(parts, 1)
 
 
-@jit
+@jax.jit
 def _constrained(family: Family, point: Float[Array, "blocks free"]) -> Params:
     maps, unravel = _layout(family)
     return {name: maps[name](x) for name, x in jax.vmap(unravel)(point).items()}

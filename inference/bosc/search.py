@@ -13,7 +13,7 @@ from scipy.special import betaln
 from coclust_ppl.inference.bosc.m_step import Cells
 from coclust_ppl.inference.bosc.segments import Batch
 from coclust_ppl.inference.bosc.sweep import Field, State, cell_bits, cell_gains
-from coclust_ppl.inference.core.compiling import jit, jitted
+from coclust_ppl.inference.core.compiling import jitted
 from coclust_ppl.inference.core.numerics import in_double
 from coclust_ppl.models._bosc import finite_natural
 from coclust_ppl.models.families.base import Family, Stats
@@ -118,7 +118,7 @@ def search(rng: np.random.Generator, cells: Cells, state: State) -> list[Candida
     return list(map(Candidate.of, members[0].T, members[1].T, sums, odds))
 
 
-@jit
+@jax.jit
 def _assess(family: Family, stats: Stats) -> tuple[Stats, jax.Array]:
     return family.expected_natural(stats), family.log_marginal(stats)
 

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.variates import normal_score
 from coclust_ppl.models._bcc_rbc import CONCENTRATION_RATE, CONCENTRATION_SHAPE
 from coclust_ppl.models.families.special import digamma, log_gamma, trigamma
@@ -36,7 +35,7 @@ def expected_log(concentration: Float[Array, "*batch clusters"]) -> Float[Array,
     return digamma(concentration) - digamma(concentration.sum(-1, keepdims=True))
 
 
-@jit
+@jax.jit
 def log_weights(memberships: Memberships) -> Float[Array, "size clusters"]:
     """The expected log weights under q."""
     counts, concentration = memberships
@@ -50,7 +49,7 @@ def log_beta(concentration: Float[Array, "*batch clusters"]) -> Float[Array, "*b
     return each.sum(-1) - log_gamma(concentration.sum(-1))
 
 
-@jit
+@jax.jit
 def collapsed_log_joint(memberships: Memberships) -> Float[Array, ""]:
     """E log p(choices, weights) - E log q(weights), at the q that is best for these counts."""
     counts, concentration = memberships
@@ -65,7 +64,7 @@ def log_prior(concentration: Float[Array, "*batch clusters"]) -> Float[Array, "*
     return jnp.where(concentration == 0, 0, each).sum(-1)
 
 
-@jit
+@jax.jit
 def newton(
     concentration: Float[Array, " clusters"],
     log_total: Float[Array, " clusters"],

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import gammaln
 
-from coclust_ppl.inference.core.numba_cache import compiled
+from coclust_ppl.inference.core.loops import compiled
 from coclust_ppl.models.families import Family
 from coclust_ppl.models.families.discrete import Levelled
 from coclust_ppl.models.families.special import digamma

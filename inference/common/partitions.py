@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
 from coclust_ppl.inference.common import dirichlet
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.kernel import Info, Kernel, Sites, Temperature
 from coclust_ppl.inference.core.statistics import Labelled, Labels, Sharded
 from coclust_ppl.inference.core.variates import (
@@ -22,7 +21,7 @@ from coclust_ppl.inference.core.variates import (
     draw_parameters,
     log_gamma_variates,
     open_uniform,
-    quick_key,
+    philox_key,
 )
 from coclust_ppl.inference.structures.base import AXES
 from coclust_ppl.models import Bases, Entries
@@ -250,7 +249,7 @@ def _unseeded(inner: Any) -> PredictingState:
     return PredictingState(inner, jax.device_put(np.zeros(2, np.uint32)))
 
 
-@jit
+@jax.jit
 def _key_and_seed(key: Array) -> tuple[Array, UInt32[Array, " 2"]]:
     keys = jax.random.split(key)
     return keys[0], jax.random.key_data(keys[1])
@@ -270,10 +269,10 @@ def with_blocks(key: Array, source: Labelled, sites: Sites) -> Sites:
     return sites | params | source.family.readable(params)
 
 
-_with_blocks = jit(lambda seed, source, sites: with_blocks(quick_key(seed), source, sites))
+_with_blocks = jax.jit(lambda seed, source, sites: with_blocks(philox_key(seed), source, sites))
 
 
-@jit
+@jax.jit
 def place(key: Array, source: Labelled, free: list[Bool[Array, " size"]], draw: Params) -> Params:
     """Labels, or under a Mondrian positions, for the free items, with the draw's blocks held."""
     natural, tiled = finite_natural(source.family, draw), "partition" in draw

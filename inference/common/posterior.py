@@ -13,7 +13,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from coclust_ppl.inference.common.effects import EffectEstimates
 from coclust_ppl.inference.common.program import Program, entry_mixture
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.layout import padded
 from coclust_ppl.inference.core.numerics import Positions, in_chunks, in_double
 from coclust_ppl.inference.structures.base import (
@@ -321,7 +320,7 @@ def led_by(anchor: int, reference: Indices) -> Indices:
     return np.append(anchor, reference[reference != anchor])
 
 
-@functools.partial(jit, static_argnums=(0, 1))
+@jax.jit(static_argnums=(0, 1))
 def _over_draws(
     question: Question,
     program: Program,

@@ -16,7 +16,6 @@ from numpyro import handlers
 from numpyro.primitives import Messenger
 
 from coclust_ppl.inference.common.partitions import WithBases
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.driver import advance, draw
 from coclust_ppl.inference.core.kernel import Info, Kernel, Sites, Temperature
 from coclust_ppl.inference.core.variates import generator
@@ -166,5 +165,5 @@ def _step(kernel: Kernel, *args: Any) -> tuple[Any, Any]:
     return _compiled_step(kernel, *args) if kernel.jit else kernel.step(*args)
 
 
-_compiled_step = jit(lambda kernel, *args: kernel.step(*args), static_argnums=(0,))
-_split = jit(lambda key: tuple(jax.random.split(key)))
+_compiled_step = jax.jit(lambda kernel, *args: kernel.step(*args), static_argnums=(0,))
+_split = jax.jit(lambda key: tuple(jax.random.split(key)))

@@ -13,9 +13,8 @@ from scipy.spatial.distance import cdist
 from threadpoolctl import ThreadpoolController
 
 from coclust_ppl.inference.common.variational import BlockModel, Blocks, State, block_statistics
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.driver import advance, best_of
-from coclust_ppl.inference.core.numerics import FILTERS, one_blas_thread
+from coclust_ppl.inference.core.numerics import one_blas_thread
 from coclust_ppl.inference.core.statistics import (
     Axis,
     Problem,
@@ -173,7 +172,7 @@ def sure(state: State, data: Problem) -> list[bool]:
     ]
 
 
-_contrast = jit(lambda family, seed, stats: family.contrast(jax.random.key(seed), stats))
+_contrast = jax.jit(lambda family, seed, stats: family.contrast(jax.random.key(seed), stats))
 
 
 def _state(
@@ -213,15 +212,14 @@ def k_means(
     rng: np.random.Generator, points: Embedding, n_clusters: int
 ) -> Float[np.ndarray, "clusters rank"]:
     """The centres, repeated if there are fewer distinct points than clusters."""
-    with FILTERS:
-        from sklearn.cluster import KMeans
+    from sklearn.cluster import KMeans
 
     # Rounding merges points that differ only by the order of a sum.
     points = np.round(points / (unit := np.abs(points).max() or 1.0), 6)
     n_distinct = min(len(np.unique(points, axis=0)), n_clusters)
     means = KMeans(n_distinct, n_init=2, max_iter=30, random_state=int(rng.integers(2**31)))
     # One thread, so that sums come in one order. OpenMP's limit is the calling thread's own.
-    with FILTERS, one_blas_thread(), _thread_pools().limit(limits=1, user_api="openmp"):
+    with one_blas_thread(), _thread_pools().limit(limits=1, user_api="openmp"):
         centres = means.fit(points).cluster_centers_
     return unit * centres[np.arange(n_clusters) % n_distinct]
 

@@ -1,6 +1,5 @@
 """Variational updates of all rows, then all columns, when each has a single membership vector."""
 
-import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -12,7 +11,6 @@ from jax.scipy.special import entr
 from jaxtyping import Array, Float
 
 from coclust_ppl.inference.common import dirichlet
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.kernel import Info, Kernel, Temperature
 from coclust_ppl.inference.core.layout import padded
 from coclust_ppl.inference.core.statistics import (
@@ -38,13 +36,13 @@ class Blocks(NamedTuple):
         return self._replace(stats=data.widened(data.widened(self.stats, 0, 0), 1, 1))
 
 
-@jit
+@jax.jit
 def expected_natural(blocks: Blocks) -> Float[Array, "K L stats"]:
     """The blocks' expected natural parameters."""
     return blocks.family.expected_natural(blocks.stats)
 
 
-@functools.partial(jit, static_argnums=(2,))
+@jax.jit(static_argnums=(2,))
 def update_blocks(
     family: Family, stats: Float[Array, "K L stats"], held: tuple[str, ...] = ()
 ) -> tuple[Blocks, Float[Array, ""]]:

@@ -13,11 +13,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from coclust_ppl.inference.core.cluster import Cluster
-from coclust_ppl.inference.core.compiling import jit, jitted
+from coclust_ppl.inference.core.compiling import jitted
 from coclust_ppl.inference.core.kernel import Info, Kernel, NotFinite, named_leaves
 from coclust_ppl.inference.core.numerics import in_double, one_blas_thread, stack
 from coclust_ppl.inference.core.plan import Plan
-from coclust_ppl.inference.core.variates import quick_key
+from coclust_ppl.inference.core.variates import philox_key
 
 # The most steps, and the most draws, in one compiled call.
 LONGEST_CHUNK, MOST_DRAWS = 64, 32
@@ -184,7 +184,7 @@ def _precompile(kernel: Kernel, plan: Plan, data: Any) -> None:
         _round(kernel, 0, 0, state, first, temperatures[:1], kept, data)
 
 
-@jit
+@jax.jit
 def _keys(seed: int, chain: int) -> tuple[Array, Array]:
     start, steps = jax.random.split(jax.random.fold_in(jax.random.key(seed), chain))
     return start, steps
@@ -218,7 +218,7 @@ def draw(kernel: Kernel, state: Any, data: Any) -> dict[str, Any]:
     return (_draw if _is_compiled(kernel, data) else type(kernel)._draw)(kernel, state, data)
 
 
-_draw = jit(lambda kernel, state, data: kernel._draw(state, data), static_argnums=(0,))
+_draw = jax.jit(lambda kernel, state, data: kernel._draw(state, data), static_argnums=(0,))
 
 
 def _joined(old: Chain, new: Chain | None, keep: int) -> Chain:
@@ -304,8 +304,8 @@ def _step(kernel: Kernel, key: Array, state: Any, data: Any, number: Any, temper
     return kernel.step(_step_key(key, number), state, data, temperature)
 
 
-_step_key = jit(lambda words, number: jax.random.fold_in(quick_key(words), number))
-_step_words = jit(
+_step_key = jax.jit(lambda words, number: jax.random.fold_in(philox_key(words), number))
+_step_words = jax.jit(
     lambda words, first: jax.random.key_data(
         jax.vmap(_step_key, (None, 0))(words, first + jnp.arange(LONGEST_CHUNK))
     )

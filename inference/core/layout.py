@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from coclust_ppl.inference.core.compiling import jit
-
 T = TypeVar("T")
 
 # Every padded length is a multiple of this, and so of every pass's chunk.
@@ -83,7 +81,7 @@ class Dense(NamedTuple):
 
 Shard = Layout | Dense
 
-_compiled = functools.cache(jit)
+_compiled = functools.cache(jax.jit)
 
 
 def suits_dense(n_stored: int, shape: tuple[int, int], n_levels: int) -> bool:

@@ -4,8 +4,7 @@ import functools
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
+from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -20,11 +19,7 @@ Positions = Int[np.ndarray, " cells"]
 
 # NumPyro has one stack of handlers for all threads, so hold this while any handler is active.
 HANDLERS = threading.RLock()
-# ``warnings.catch_warnings`` swaps globals, and two uses that overlap leave the wrong ones for
-# good. Hold this while calling a library that uses it: scikit-learn, or Numba's compiler.
-FILTERS = threading.RLock()
 
-_IGNORED: ContextVar[tuple[type[Warning], ...]] = ContextVar("ignored", default=())
 _LOCK = threading.Lock()
 _LIMITS: list[Any] = []
 
@@ -44,28 +39,13 @@ def in_double(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-class _ByThread(type):
-    def __subclasscheck__(cls, category: type) -> bool:
-        return issubclass(category, _IGNORED.get())
-
-
-class _Ignored(Warning, metaclass=_ByThread):
-    """In a filter, it matches the categories that the warning's own thread is ignoring."""
-
-
 @contextmanager
 def ignoring(*categories: type[Warning]) -> Iterator[None]:
-    """Hide these warnings on this thread alone. Use it in place of ``warnings.catch_warnings``."""
-    rule, token = ("ignore", None, _Ignored, None, 0), _IGNORED.set(_IGNORED.get() + categories)
-    with FILTERS:
-        filters: Any = warnings.filters
-        filters.insert(0, rule)
-    try:
+    """Hide warnings of these categories."""
+    with warnings.catch_warnings():
+        for category in categories:
+            warnings.simplefilter("ignore", category)
         yield
-    finally:
-        _IGNORED.reset(token)
-        with FILTERS, suppress(ValueError):
-            filters.remove(rule)
 
 
 @contextmanager

@@ -1,14 +1,6 @@
-"""Random draws for whole arrays at once. JAX's own Gamma sampler loops over elements on a CPU.
+"""Random draws for whole arrays at once. JAX's own Gamma sampler loops over elements on a CPU."""
 
-Kernels draw from SplitMix64 (Steele, Lea and Flood, 2014), defined here as a JAX key type. On a CPU
-each use of JAX's default generator compiles to a loop of its own, while this one fuses into the
-operation that uses it. It needs 64-bit mode.
-"""
-
-import functools
 import hashlib
-import math
-import threading
 from itertools import accumulate
 from typing import Any
 
@@ -17,23 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from jax.scipy.special import erfinv
-from jaxtyping import Array, Bool, Float, Int, UInt32, UInt64
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.numerics import run_model
 from coclust_ppl.models.families.base import Family, Params, Stats
-from coclust_ppl.models.families.special import exp_of_negative, log, series
 
 FEW, GROUP = 1024, 32
-THREEFRY = "threefry2x32"
-# Keys of two definitions would not mix.
-_DEFINING = threading.Lock()
 
 Words = UInt32[Array, " 2"]
-
-GAMMA = np.uint64(0x9E3779B97F4A7C15)
-# Digits of pi, which keep a key's children, its folds and its bits apart.
-SPLIT, FOLD, BITS = map(np.uint64, (0x243F6A8885A308D3, 0x13198A2E03707344, 0))
 
 
 def generator(key: Array) -> np.random.Generator:
@@ -62,26 +45,19 @@ def normal_score(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
     return 2**0.5 * erfinv(2 * uniform - 1)
 
 
-def _box_muller(first: Float[Array, "..."], second: Float[Array, "..."]) -> Float[Array, "..."]:
-    """Standard normal draws, sooner than by ``normal_score``. The sine's series is vectorised."""
-    angle = math.pi * (second - 0.5)
-    sine = angle * series(angle, [(-1) ** n / math.factorial(2 * n + 1) for n in range(11)])
-    return jnp.sqrt(-2 * log(first)) * sine
-
-
 def log_gamma_variates(key: Array, shape: Float[Array, " size"]) -> Float[Array, " size"]:
     """Logs of Gamma(shape, 1) draws, by Marsaglia and Tsang (2000); tiny shapes are safe."""
     size = len(shape)
 
     def propose(attempt: Any, shape: Array) -> Array:
         """NaN where the proposal is rejected."""
-        u, d = open_uniform(jax.random.fold_in(key, attempt), (4, len(shape))), shape + 2 / 3
-        x = normal_score(u[0]) if size <= FEW else _box_muller(u[0], u[3])
+        u, d = open_uniform(jax.random.fold_in(key, attempt), (3, len(shape))), shape + 2 / 3
+        x = normal_score(u[0])
         root = 1 + x / jnp.sqrt(9 * d)
-        log_v = 3 * log(jnp.abs(root))
-        accept = (root > 0) & (log(u[1]) < x * x / 2 + d * (1 - root**3 + log_v))
+        log_v = 3 * jnp.log(jnp.abs(root))
+        accept = (root > 0) & (jnp.log(u[1]) < x * x / 2 + d * (1 - root**3 + log_v))
         # A Gamma(shape + 1) draw times U ** (1 / shape) is Gamma(shape).
-        return jnp.where(accept, log(d) + log_v + log(u[2]) / shape, jnp.nan)
+        return jnp.where(accept, jnp.log(d) + log_v + jnp.log(u[2]) / shape, jnp.nan)
 
     def pending(found: Array) -> Array:
         # A NaN shape never accepts. It is passed on, for the driver to report.
@@ -145,7 +121,7 @@ def parameter_names(family: Family) -> list[str]:
     return list(_parameter_shapes.eval_shape(family, np.zeros(family.n_statistics)))
 
 
-_parameter_shapes = jit(lambda family, stats: run_model(family.parameters, stats, seed=0)[0])
+_parameter_shapes = jax.jit(lambda family, stats: run_model(family.parameters, stats, seed=0)[0])
 
 
 def categorical(
@@ -157,7 +133,7 @@ def categorical(
 
 def odds(logits: Float[Array, "*batch options"]) -> Float[Array, "*batch options"]:
     """Weights whose largest is 1."""
-    return exp_of_negative(logits - logits.max(-1, keepdims=True))
+    return jnp.exp(logits - logits.max(-1, keepdims=True))
 
 
 def in_proportion(
@@ -185,56 +161,6 @@ def choose(allowed: Bool[Array, " options"], uniform: Float[Array, " options"]) 
     return jnp.where(allowed, uniform, -1).argmax().astype(jnp.int32)
 
 
-def quick_key(words: Words) -> Array:
-    """A key from two random words: of this type, or in 32-bit mode of JAX's own."""
-    with _DEFINING:
-        kind = _key_type() if jnp.result_type(float) == np.float64 else THREEFRY
-    return jax.random.wrap_key_data(words, impl=kind)
-
-
-def _outputs(words: Words, stream: np.uint64, counts: Any) -> UInt64[Array, "..."]:
-    state = (words[0].astype(jnp.uint64) << 32 | words[1]) ^ stream
-    z = state + (jnp.asarray(counts, jnp.uint64) + 1) * GAMMA
-    z = (z ^ z >> 30) * np.uint64(0xBF58476D1CE4E5B9)
-    z = (z ^ z >> 27) * np.uint64(0x94D049BB133111EB)
-    return z ^ z >> 31
-
-
-def _counts(shape: tuple[int, ...]) -> UInt64[Array, "..."]:
-    return jnp.arange(math.prod(shape), dtype=jnp.uint64).reshape(shape)
-
-
-def _words(x: UInt64[Array, "..."]) -> UInt32[Array, "... 2"]:
-    return (x[..., None] >> np.array([32, 0], np.uint64)).astype(jnp.uint32)
-
-
-def _bits(words: Words, width: int, shape: tuple[int, ...]) -> Array:
-    return (_outputs(words, BITS, _counts(shape)) >> 64 - width).astype(f"uint{width}")
-
-
-@functools.cache
-def _key_type() -> Any:
-    """``jax.extend`` may change in any release. JAX's own generator is slower, and as good."""
-
-    def use(words: Words) -> Array:
-        key = jax.random.wrap_key_data(words, impl=kind)
-        return jax.random.bits(jax.random.fold_in(jax.random.split(key)[0], 1), (2,))
-
-    try:
-        from jax.extend.random import define_prng_impl
-
-        kind = define_prng_impl(
-            key_shape=(2,),
-            seed=lambda seed: _words(seed.astype(jnp.uint64)),
-            split=lambda words, shape: _words(_outputs(words, SPLIT, _counts(shape))),
-            random_bits=_bits,
-            fold_in=lambda words, number: _words(_outputs(words, FOLD, number)),
-            name="splitmix64",
-            tag="mix",
-        )
-        with jax.enable_x64(True):
-            # JAX calls the functions above only when it lowers a program.
-            jax.jit(use).lower(jax.ShapeDtypeStruct((2,), np.uint32))
-    except Exception:
-        return THREEFRY
-    return kind
+def philox_key(words: Words) -> Array:
+    """A key of JAX's Philox generator. On a CPU its default one compiles to a loop for each use."""
+    return jax.random.wrap_key_data(words, impl="philox4x32")

@@ -3,7 +3,6 @@
 The loops are sequential and change size, so they are in Numba, which is imported on first use.
 """
 
-import functools
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -21,12 +20,11 @@ from coclust_ppl.inference.common.partitions import (
     with_blocks,
 )
 from coclust_ppl.inference.common.starts import spectral_labels
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.kernel import Info, Sites, Temperature
 from coclust_ppl.inference.core.layout import padded
 from coclust_ppl.inference.core.numerics import Opaque, on_host
 from coclust_ppl.inference.core.statistics import Labelled
-from coclust_ppl.inference.core.variates import generator, key_words, quick_key
+from coclust_ppl.inference.core.variates import generator, key_words, philox_key
 from coclust_ppl.inference.structures.base import AXES
 from coclust_ppl.models import Bases
 from coclust_ppl.models._ensembles import LABEL_PRIOR
@@ -118,9 +116,9 @@ class Collapsed(DirichletKernel):
         """Move the arguments in place. It gives the log marginal, and the most clusters met."""
 
 
-@functools.partial(jit, static_argnums=(2, 3))
+@jax.jit(static_argnums=(2, 3))
 def _sites(state: Any, source: Labelled | None, truncation: int, learn: bool) -> Sites:
-    keys, labels = jax.random.split(quick_key(state.seed)), list(map(jnp.asarray, state.labels))
+    keys, labels = jax.random.split(philox_key(state.seed)), list(map(jnp.asarray, state.labels))
     log_weights, _ = draw_weights(keys[0], sizes_of(labels, truncation), state.alphas, False)
     sites = partition_sites(labels, log_weights, state.alphas, learn)
     return sites if source is None else with_blocks(keys[1], source, sites)
@@ -181,7 +179,7 @@ class CollapsedGibbs(Collapsed):
         return fit + arrays[3], most
 
 
-_statistics = jit(
+_statistics = jax.jit(
     lambda source, axis: source._statistics(axis, source._side(axis)), static_argnums=(1,)
 )
 

@@ -1,6 +1,5 @@
 """Blocked Gibbs sampling for Dirichlet-process co-clustering."""
 
-import functools
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
@@ -18,7 +17,6 @@ from coclust_ppl.inference.common.partitions import (
     split_merge,
 )
 from coclust_ppl.inference.common.starts import spectral_labels
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.kernel import Info, Sites, Temperature
 from coclust_ppl.inference.core.statistics import Labelled, Labels, Sharded
 from coclust_ppl.inference.core.variates import (
@@ -166,7 +164,7 @@ class DpGibbs(DirichletKernel):
         return state._replace(labels=labels, stats=stats.swapaxes(0, axis))
 
 
-@functools.partial(jit, static_argnums=(3,))
+@jax.jit(static_argnums=(3,))
 def state_at(
     data: Data, labels: list[Labels], alphas: Float[Array, " 2"], truncation: int
 ) -> State:

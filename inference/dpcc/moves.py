@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from coclust_ppl.inference.common.marginals import Marginal, evaluate, workspace
-from coclust_ppl.inference.core.numba_cache import compiled
+from coclust_ppl.inference.core.loops import compiled
 from coclust_ppl.models._bcc_rbc import CONCENTRATION_RATE, CONCENTRATION_SHAPE
 
 LAUNCH_SCANS = 3

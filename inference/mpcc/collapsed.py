@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from scipy.special import gammaln
 
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.kernel import Info, Kernel, Sites, Temperature
 from coclust_ppl.inference.core.numerics import Opaque, on_host
 from coclust_ppl.inference.core.statistics import Labelled
@@ -145,8 +144,8 @@ class CollapsedJump(Kernel):
         return State(Cuts.of(partition[used_first]), positions, budget)
 
 
-_partition = jit(Cuts.partition)
-_cell_stats = jit(lambda x: x.item_stats(0, np.arange(x.shape[1], dtype="int32"), x.shape[1]))
+_partition = jax.jit(Cuts.partition)
+_cell_stats = jax.jit(lambda x: x.item_stats(0, np.arange(x.shape[1], dtype="int32"), x.shape[1]))
 
 
 def _of_entries(source: Labelled) -> Observed:

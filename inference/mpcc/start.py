@@ -3,12 +3,12 @@
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from scipy.special import entr
 
-from coclust_ppl.inference.core.compiling import jit
 from coclust_ppl.inference.core.numerics import in_chunks
 from coclust_ppl.inference.mpcc.moves import Source
 from coclust_ppl.inference.structures.base import seriate
@@ -162,10 +162,10 @@ def _chunked_log_marginal(source: Source, stats: np.ndarray) -> np.ndarray:
     )
 
 
-@functools.partial(jit, static_argnums=(2,))
+@jax.jit(static_argnums=(2,))
 def _summed(source: Source, labels: list[Array], components: int) -> Any:
     return source.summed(labels, (components, components))
 
 
-_box_stats = jit(lambda source, table, boxes: source.box_stats(table, jnp.asarray(boxes)))
-_log_marginal = jit(lambda source, stats: source.log_marginal(stats))
+_box_stats = jax.jit(lambda source, table, boxes: source.box_stats(table, jnp.asarray(boxes)))
+_log_marginal = jax.jit(lambda source, stats: source.log_marginal(stats))

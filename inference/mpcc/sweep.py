@@ -8,7 +8,7 @@ import math
 import numpy as np
 from jaxtyping import Int
 
-from coclust_ppl.inference.core.numba_cache import compiled
+from coclust_ppl.inference.core.loops import compiled
 from coclust_ppl.inference.mpcc.moves import SIDES
 from coclust_ppl.inference.mpcc.reallocate import merge, relocate, reseat, split
 from coclust_ppl.inference.mpcc.rearrange import cross, reflect, rotate

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from coclust_ppl.inference.common.marginals import Marginal, evaluate
-from coclust_ppl.inference.core.numba_cache import compiled
+from coclust_ppl.inference.core.loops import compiled
 from coclust_ppl.inference.mpcc.moves import SIDES, Cuts
 
 

@@ -10,8 +10,6 @@ from scipy import sparse
 from scipy.cluster import hierarchy
 from scipy.optimize import linear_sum_assignment
 
-from coclust_ppl.inference.core.numerics import FILTERS
-
 AXES = ("row", "col")
 # Ends the names of the sites from which an ensemble predicts. They are not aligned.
 REFINED = "_refined"
@@ -232,10 +230,9 @@ class Structure(ABC):
 
     def agreement(self, one: Clustering, other: Clustering, axis: int) -> float:
         """The adjusted Rand index."""
-        with FILTERS:
-            from sklearn.metrics import adjusted_rand_score
+        from sklearn.metrics import adjusted_rand_score
 
-            return float(adjusted_rand_score(self.labels(one, axis), self.labels(other, axis)))
+        return float(adjusted_rand_score(self.labels(one, axis), self.labels(other, axis)))
 
     def order(self, found: Clustering, axis: int) -> Int[np.ndarray, " size"]:
         """For a picture: cluster by cluster, and within each by how firmly its members belong."""

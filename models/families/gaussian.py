@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from coclust_ppl.models.errors import InputError, check_finite, check_positive
 from coclust_ppl.models.families.base import Effect, Family, Params, Profile, Stats
-from coclust_ppl.models.families.special import log, log_gamma
+from coclust_ppl.models.families.special import log_gamma
 
 # coefficient ~ Normal(1, 1), and noise ~ InverseGamma(shape, rate) in the data's variance.
 COEFFICIENT_MEAN, COEFFICIENT_SD = 1.0, 1.0
@@ -179,7 +179,7 @@ class Gaussian(Family):
         self, natural: Stats, count: Float[Array, "*cells"], x: Float[Array, "*cells"]
     ) -> Float[Array, "*cells"]:
         linear, square, z = natural[..., 1], natural[..., 2], (x - self.loc) * (1 / self.scale)
-        normaliser = linear * linear / (4 * square) + 0.5 * log(-2 * square)
+        normaliser = linear * linear / (4 * square) + 0.5 * jnp.log(-2 * square)
         rounding = (self.resolution / self.scale) ** 2 / 12
         return linear * z + square * (z * z + rounding) + normaliser + self.log_base(x, 0.0)
 

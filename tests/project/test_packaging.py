@@ -65,7 +65,7 @@ def test_imports_run_one_way(layer, allowed):
     for path, name in found:
         assert not name.startswith(("pandas", "matplotlib", "tqdm")), (path, name)
         # The only files that these layers know are of their own compiled code.
-        assert not name.startswith("pathlib") or path.name == "cache.py", (path, name)
+        assert not name.startswith("pathlib") or path.name == "compiling.py", (path, name)
         assert name.startswith(allowed) or not name.startswith("coclust_ppl"), (path, name)
 
 
