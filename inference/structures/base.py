@@ -1,6 +1,7 @@
 """A model's geometry of blocks: what it makes of draws, and of the one answer that they give."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -25,6 +26,8 @@ Order = Int[np.ndarray, "draws ... clusters"]
 # For each axis name, the old number of each cluster in each draw.
 Orders = dict[str, Order]
 Labels = Int[np.ndarray, "draws size"]
+# Labels, or weights or bits for every cluster.
+Assigned = Labels | Float[np.ndarray, "draws size clusters"]
 Partition = Int[np.ndarray, " size"]
 # Of the rows and of the columns. Items at -1, or past the end, had no entries when it was found.
 Consensus = tuple[Partition, Partition]
@@ -300,45 +303,53 @@ def subset(draws: Values, at: Any) -> Values:
     return {name: x[at] for name, x in draws.items()}
 
 
-def matching(
-    memberships: list[Float[np.ndarray, "draws size clusters"]], anchor: int, reference: Indices
-) -> Order:
+def matching(sides: list[Assigned], width: int, anchor: int, reference: Indices) -> Order:
     """Each draw's order of clusters that overlaps most with the ``reference`` draws' mean.
 
     The mean is taken after a first matching to ``anchor``. With the memberships of both axes,
     clusters are blocks, and overlap is the Jaccard index of their cells.
     """
 
-    def match(draws: Indices, targets: list[np.ndarray]) -> Order:
-        orders = []
-        for draw in draws:
-            own = [each[draw].astype(np.float32) for each in memberships]
-            shared = np.prod([a.T @ b for a, b in zip(targets, own, strict=True)], 0)
-            if len(memberships) > 1:
-                sizes = [x[0].sum(0) * x[1].sum(0) for x in (targets, own)]
-                shared /= np.maximum(sizes[0][:, None] + sizes[1] - shared, 1)
-            orders.append(linear_sum_assignment(-shared)[1])
-        return np.array(orders)
+    def match(some: list[Assigned], targets: list[np.ndarray]) -> Order:
+        shared = np.prod([*map(_overlaps, some, targets)], 0)
+        if len(sides) > 1:
+            ours, theirs = targets[0].sum(0) * targets[1].sum(0), some[0].sum(1) * some[1].sum(1)
+            shared /= np.maximum(ours[:, None] + theirs[:, None] - shared, 1)
+        return partners(shared)
 
-    order = match(reference, [each[anchor].astype(np.float32) for each in memberships])
-    means = [_permuted(x[reference], order, 2).mean(0, dtype=np.float32) for x in memberships]
-    return match(np.arange(len(memberships[0])), means)
+    shown = [x[reference] for x in sides]
+    first = match(shown, [_mean(x[[anchor]], np.arange(width)[None]) for x in sides])
+    return match(sides, [_mean(x, first) for x in shown])
 
 
 def matching_labels(labels: Labels, n_clusters: int, anchor: int, reference: Indices) -> Order:
-    """The same for labels, at a cost that does not depend on the number of empty clusters."""
+    """``matching`` among the occupied clusters, so that empty ones cost nothing."""
     occupied = tally(labels, n_clusters) > 0
     order, width = np.argsort(~occupied, kind="stable"), int(occupied.sum(1).max())
-    labels = relabelled(labels, order)
-
-    def match(some: Labels, target: Float[np.ndarray, "size width"]) -> Order:
-        shared = (indicators(some, width).T @ target).reshape(-1, width, width)
-        return np.array([linear_sum_assignment(x)[1] for x in -shared.swapaxes(1, 2)])
-
-    first = match(labels[reference], np.eye(width, dtype=np.float32)[labels[anchor]])
-    counts = tally(relabelled(labels[reference], first).T, width).astype(np.float32)
-    order[:, :width] = np.take_along_axis(order, match(labels, counts), 1)
+    within = matching([relabelled(labels, order)], width, anchor, reference)
+    order[:, :width] = np.take_along_axis(order, within, 1)
     return order
+
+
+def partners(overlaps: Iterable[Float[np.ndarray, "ours theirs"]]) -> Order:
+    """For each table, the column that goes with each row when the total is greatest."""
+    return np.array([linear_sum_assignment(x, maximize=True)[1] for x in overlaps])
+
+
+def _overlaps(
+    some: Assigned, target: Float[np.ndarray, "size width"]
+) -> Float[np.ndarray, "draws width width"]:
+    if some.ndim == 3:
+        return np.array([target.T @ x for x in some])
+    width = target.shape[1]
+    return (indicators(some, width).T @ target).reshape(-1, width, width).swapaxes(1, 2)
+
+
+def _mean(some: Assigned, order: Order) -> Float[np.ndarray, "size width"]:
+    """The mean membership, with each draw's clusters in this order."""
+    if some.ndim == 3:
+        return _permuted(some, order, 2).mean(0, dtype=np.float32)
+    return tally(relabelled(some, order).T, order.shape[1]).astype(np.float32) / len(some)
 
 
 def tally(labels: Int[np.ndarray, "lines n"], width: int) -> Int[np.ndarray, "lines width"]:

@@ -5,7 +5,6 @@ from typing import ClassVar, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.optimize import linear_sum_assignment
 
 from coclust_ppl.inference.structures.base import (
     AXES,
@@ -26,6 +25,7 @@ from coclust_ppl.inference.structures.base import (
     matching,
     matching_labels,
     n_draws,
+    partners,
     relabelled,
     subset,
     tally,
@@ -127,7 +127,7 @@ class Grid(Structure):
         site = draws[str(self.membership_sites[axis])]
         if site.ndim == 2:
             return matching_labels(site.astype(int), self.n_clusters[axis], anchor, reference)
-        return matching([site], anchor, reference)
+        return matching([site], site.shape[2], anchor, reference)
 
     def _ranks(self, found: Clustering, axis: int) -> Int[np.ndarray, " clusters"]:
         """By their means. A user's own model may have none, and its clusters keep their order."""
@@ -245,7 +245,12 @@ class Layers(Grid):
 
     def orders(self, draws: Values, anchor: int, reference: Indices) -> Orders:
         """Those of the clusters have an axis of layers, in their new order."""
-        orders = dict(zip(("layer", *self.axes), self._matched(draws, anchor), strict=True))
+        layers = partners(self._likeness(draws, 0, anchor) + self._likeness(draws, 1, anchor))
+        orders = {"layer": layers}
+        for axis, dim in enumerate(self.axes):
+            labels = np.take_along_axis(self._compared(draws, axis), layers[:, None], 2)
+            args = self.n_clusters[axis], anchor, np.array([anchor])
+            orders[dim] = np.stack([matching([x], *args) for x in labels.transpose(2, 0, 1)], 1)
         strengths = self.strengths(
             self.renumber(subset(draws, reference), subset(orders, reference))
         )
@@ -312,27 +317,19 @@ class Layers(Grid):
     def _compared(self, draws: Values, axis: int) -> Int[np.ndarray, "draws some layers"]:
         return draws[f"{AXES[axis]}_labels"][:, :: -(-self.shape[axis] // MOST_COMPARED)]
 
-    def _matched(self, draws: Values, anchor: int) -> list[np.ndarray]:
-        """Each draw's order of layers, and of the row and column clusters within those."""
-        n, n_layers, k, _ = draws["mean"].shape
-        overlaps = []
-        for axis in (0, 1):
-            labels = self._compared(draws, axis)
-            one_hot = np.eye(k, dtype=np.float32)
+    def _likeness(
+        self, draws: Values, axis: int, anchor: int
+    ) -> Float[np.ndarray, "draws layers layers"]:
+        """How strongly the labels of each of the anchor's layers go with those of a draw's.
 
-            def flags(draw: int) -> np.ndarray:
-                return one_hot.take(labels[draw], 0).reshape(-1, n_layers * k)  # noqa: B023
+        It is the sum of their indicators' squared covariances, which no renumbering changes.
+        """
+        labels, k = self._compared(draws, axis), self.n_clusters[axis]
+        _, size, n_layers = labels.shape
 
-            centred = flags(anchor) - flags(anchor).mean(0)
-            each = np.stack([centred.T @ flags(draw) for draw in range(n)])
-            overlaps.append(each.reshape(n, n_layers, k, n_layers, k) / len(centred))
-        likeness = sum((x * x).sum((2, 4)) for x in overlaps)
-        layers = np.array([linear_sum_assignment(-x)[1] for x in likeness])  # type: ignore[union-attr]
-        clusters = [
-            [
-                [linear_sum_assignment(-x[a, :, b])[1] for a, b in enumerate(order)]
-                for x, order in zip(side, layers, strict=True)
-            ]
-            for side in overlaps
-        ]
-        return [layers, *np.array(clusters)]
+        def flags(one: Int[np.ndarray, "some layers"]) -> Float[np.ndarray, "some layers*k"]:
+            return np.eye(k, dtype=np.float32).take(one, 0).reshape(size, -1)
+
+        centred = (flags(labels[anchor]) - flags(labels[anchor]).mean(0)) / size
+        squares = ((centred.T @ flags(one)) ** 2 for one in labels)
+        return np.array([x.reshape(n_layers, k, n_layers, k).sum((1, 3)) for x in squares])

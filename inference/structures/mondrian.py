@@ -5,7 +5,6 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.optimize import linear_sum_assignment
 
 from coclust_ppl.inference.structures.base import (
     AXES,
@@ -17,6 +16,7 @@ from coclust_ppl.inference.structures.base import (
     Seen,
     Structure,
     Values,
+    partners,
 )
 
 
@@ -63,9 +63,9 @@ class Mondrian(Structure):
         every = _sides(draws)
         used = np.flatnonzero(every[anchor][0].inside.any(0))
         orders = np.zeros((len(every), self.n_clusters[0]), int)
+        orders[:, used] = partners(_overlap(every[anchor], sides, used) for sides in every)
         spare = np.delete(np.arange(orders.shape[1]), used)
-        for order, sides in zip(orders, every, strict=True):
-            order[used] = linear_sum_assignment(-_overlap(every[anchor], sides, used))[1]
+        for order in orders:
             order[spare] = np.delete(np.arange(len(order)), order[used])
         return {"block": orders}
 

@@ -36,7 +36,8 @@ class Overlap(Structure):
 
     def orders(self, draws: Values, anchor: int, reference: Indices) -> Orders:
         """The largest block comes first."""
-        order = matching([self.memberships(draws, axis) for axis in (0, 1)], anchor, reference)
+        bits = [self.memberships(draws, axis) for axis in (0, 1)]
+        order = matching(bits, bits[0].shape[2], anchor, reference)
         sizes = self._sizes(self._reordered(subset(draws, reference), "block", order[reference]))
         return {"block": order[:, np.argsort(-sizes, kind="stable")]}
 
