@@ -8,8 +8,10 @@ import gzip
 import json
 
 import h5py
+import networkx as nx
 import numpy as np
 import pandas as pd
+import pyreadstat
 import scipy.io
 import scipy.sparse
 from sklearn.datasets import dump_svmlight_file
@@ -87,6 +89,75 @@ def excel(path, x):
 def parquet(path, x):
     entries(x).to_parquet(path)
     return ZERO, x
+
+
+@writer
+def parquet_folder(path, x):
+    path.mkdir()
+    for i, rows in enumerate(np.array_split(np.arange(len(x)), 3)):
+        frame(x).iloc[rows].to_parquet(path / f"part.{5 * i}.parquet")
+    (path / "_SUCCESS").touch()
+    return {}, x
+
+
+@writer
+def feather(path, x):
+    labelled(x, id=names(x)[0]).reset_index(drop=True).to_feather(path)
+    return {}, x
+
+
+@writer
+def ods(path, x):
+    with path.open("wb") as file:
+        frame(x).to_excel(file, engine="odf")
+    return {}, x
+
+
+@writer
+def spss(path, x):
+    pyreadstat.write_sav(labelled(x, id=names(x)[0]), path, row_compress=True)
+    return {}, x
+
+
+@writer
+def stata(path, x):
+    frame(x).rename_axis("id").to_stata(path, version=118)
+    return {}, x
+
+
+@writer
+def sas(path, x):
+    pyreadstat.write_xport(labelled(x, id=names(x)[0]), path)
+    return {}, x
+
+
+@writer
+def arff(path, x):
+    attributes = "".join(f"@attribute {name} numeric\n" for name in names(x)[1])
+    path.write_text(f"@relation counts\n{attributes}@data\n{lines(frame(x), ',', False)}")
+    return {}, x
+
+
+def network(write, path, x):
+    square = scipy.sparse.coo_array((x[x > 0] * 1.0, np.nonzero(x)), (max(x.shape),) * 2)
+    graph = nx.from_scipy_sparse_array(square, create_using=nx.DiGraph)
+    write(nx.relabel_nodes(graph, str), path)
+    return {}, square
+
+
+@writer
+def gml(path, x):
+    return network(nx.write_gml, path, x)
+
+
+@writer
+def graphml(path, x):
+    return network(nx.write_graphml, path, x)
+
+
+@writer
+def pajek(path, x):
+    return network(nx.write_pajek, path, x)
 
 
 @writer

@@ -18,15 +18,16 @@ from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._reading.features import feature_table
 from coclust_ppl._reading.files import Format, load
 from coclust_ppl._reading.formats import FORMATS, FRAME
-from coclust_ppl._reading.formats.parquet import typed_table
-from coclust_ppl._reading.layout import choose_layout
-from coclust_ppl._reading.long import read_ids, read_links, read_long
+from coclust_ppl._reading.header import has_header
+from coclust_ppl._reading.layout import Layout
+from coclust_ppl._reading.long import is_marked_network, read_ids, read_list
 from coclust_ppl._reading.options import Column, Options, ignored_columns, several
-from coclust_ppl._reading.table import Table
+from coclust_ppl._reading.spelling import is_word
+from coclust_ppl._reading.table import Table, typed_table
 from coclust_ppl._reading.wide import read_wide
 from coclust_ppl.models.errors import InputError
 
-__all__ = ["read", "read_pairs"]
+__all__ = ["options_like", "read", "read_features", "read_pairs"]
 
 
 def read(
@@ -51,12 +52,18 @@ def read(
     variable: str | None = None,
     keep: str | Sequence[str] | None = None,
     format: str | None = None,
+    categorical: str | int | Sequence[str | int] | None = None,
+    network: str | None = None,
 ) -> Matrix:
     """Read a matrix from a table, an array, or a file in one of the field's own formats.
 
-    Tables are delimited text, Excel or Parquet, including GCT, GEO, BIOM, mothur, World Bank and
-    Qualtrics exports. The others are Matrix Market, NumPy, MATLAB, 10x, h5ad, svmlight, LDA-C,
-    UCI bag of words, KONECT, SNAP and Netflix.
+    Tables are delimited text, Excel, OpenDocument, Parquet, Feather, SPSS, Stata, SAS or ARFF,
+    including the exports of GCT, GEO, BIOM, mothur, featureCounts, the World Bank and surveys. The
+    others are Matrix Market, NumPy, MATLAB, 10x, h5ad, svmlight, LDA-C, UCI bag of words, KONECT,
+    SNAP, Netflix, GML, GraphML and Pajek.
+
+    A table with a header is wide, and each of its columns is a column of the matrix, unless it is
+    plainly a list of entries. Dates, ids, free text and totals are left out, with a warning.
 
     An option left as ``None`` is worked out from the file. The matrix's repr says how the file
     was read, and what was left out or merged.
@@ -72,7 +79,7 @@ def read(
     row, col, value : str or int, optional
         The columns of a long file, by name or by position from 0. With ``layout="wide"``,
         ``row`` is the column of row names. For 10x and h5ad, ``col`` is the column of the
-        features' table that names them.
+        features' table that names them. For a graph, ``value`` is the links' attribute.
     missing : number, str or list of them, optional
         Codes for a missing value, besides an empty field, ``NA``, ``NaN`` and ``?``. Numbers
         match by value, so ``99`` matches ``99.00``. Names are never missing.
@@ -89,7 +96,7 @@ def read(
     decimal : {".", ","}, optional
         The decimal mark.
     encoding : str, optional
-        Needed only for text that is neither Unicode nor Windows-1252.
+        A Python codec. Needed for text that is neither Unicode nor Windows-1252.
     absent : {"zero", "missing"}, optional
         What a cell that the file leaves out means. A sparse format needs it unless the format
         says. In a long file such cells are missing by default.
@@ -98,14 +105,19 @@ def read(
     member, sheet, variable : str, optional
         Which file of an archive or folder, sheet of a workbook (also by position), or array of a
         MATLAB, npz or h5ad file (a layer, or ``"raw"``). ``variable`` is also the label of a mothur
-        file. Needed only when there are several.
+        file, or one type of 10x feature. Needed only when there are several.
     keep : str or list of them, optional
         What to keep that would be left out, merged or refused: ``"totals"``; ``"notes"`` below a
         table; ``"metadata"`` columns and labels; further ``"headers"``, joined to the names; the
         ``"spelling"`` of names such as ``501.0`` and of look-alikes; ``"repeats"`` of a name,
-        numbered.
+        numbered; the ``"codes"`` behind the value labels of SPSS, Stata and SAS.
     format : {"text", "svmlight", "lda-c", "uci", "snap", "netflix"}, optional
         The format of a text file that does not show it. ``"text"`` is a plain table.
+    categorical : str, int or list of them, optional
+        Columns that hold categories, although they have numbers.
+    network : {"directed", "undirected"}, optional
+        Read a list of links, with or without weights, with every node as a row and as a column.
+        An undirected link fills both of its cells, and an absent link is zero.
 
     Returns
     -------
@@ -128,6 +140,7 @@ def read(
         layout, row, col, value, several(missing), duplicates,
         header, index, several(ignore), sep, decimal, encoding,
         absent, several(pairs), member, sheet, variable, several(keep), format,
+        several(categorical), network,
     )  # fmt: skip
     with _naming(path := as_table(path)) as name:
         if isinstance(path, pd.DataFrame):
@@ -143,10 +156,7 @@ def read(
         else:
             table, options = _open(file, kind, options)
             del file
-            layout = choose_layout(table, options)
-            reader = read_links if options.pairs else read_long if layout == "long" else read_wide
-            matrix, notes = reader(table, options)
-            notes = [layout, table.notes[0], *notes, *table.notes[1:]]
+            matrix, notes = _from_table(table, options)
     notes += found
     notes += [f"missing={list(options.missing)}"] * bool(options.missing)
     notes += [f"absent cells are {matrix.absent}"] * bool(absent or matrix.absent == "zero")
@@ -189,6 +199,61 @@ def read_features(path: str | os.PathLike[str], known: pd.Index, axis: str) -> p
         return feature_table(*_open(file, kind, options), known, axis)
 
 
+def options_like(
+    path: str | os.PathLike[str], fitted: Matrix, given: dict[str, Any]
+) -> dict[str, Any]:
+    """The ``given`` options of ``read``, and those that read a wide table as a fitted one was.
+
+    A few new rows would not show which column names them, or which hold categories.
+    """
+    how = ("sep", "decimal", "encoding", "member", "sheet", "format")
+    options = Options(**{name: given[name] for name in how if name in given})
+    with _naming(path):
+        file, kind, _ = load(path, options, FORMATS)
+        if kind.table is None or {"layout", "col", "value", "pairs", "network"} & set(given):
+            return given
+        table = _open(file, kind, options)[0]
+    headings = {j: table.first[j] for j in table.columns}
+    at = {str(name): i for i, name in enumerate(fitted.col_names)}
+    known = [j for j, heading in headings.items() if heading in at]
+    if table.export is not None or 2 * len(known) < min(len(headings), len(at)):
+        return given
+    others = [j for j in headings if j not in known]
+    if table.frame is None and given.get("header") is None and not any(map(is_word, at)):
+        return given  # A line of numbers may be values.
+    labels = [j for j in others if headings[j] == (fitted.row_names.name or "")]
+    labels = [table.locate(given["row"], "row")] if "row" in given else labels[:1]
+    if not labels and not fitted.row_names.equals(pd.RangeIndex(fitted.shape[0])):
+        labels = others[:1]
+    like = {"row": labels[0]} if labels else {"index": False}
+    return (
+        like
+        | {
+            "layout": "wide",
+            "ignore": [j for j in others if j not in labels],
+            "categorical": [j for j in known if at[headings[j]] in fitted._texts],
+        }
+        | ({"header": True} if table.frame is None else {})
+        | given
+    )
+
+
+def _from_table(table: Table, options: Options) -> tuple[Matrix, list[str]]:
+    """The matrix in a table of either layout, and notes on how it was read."""
+    if table.sep and not options.sep and table.kinds == ["text"]:
+        raise InputError(
+            "Each line is one piece of text. Pass sep=, the mark between its fields, or encoding=."
+        )
+    links = [table.locate(column, "pairs") for column in options.pairs]
+    layout = Layout(table, header := has_header(table, options, links), options)
+    if long := is_marked_network(layout) or layout.is_long():
+        matrix, notes = read_list(layout)
+    else:
+        matrix, notes = read_wide(table, header, options)
+    first = ["long" if long else "wide", table.notes[0], "header" if header else "no header"]
+    return matrix, [*first, *notes, *table.notes[1:]]
+
+
 @contextmanager
 def _naming(path: Any) -> Iterator[str]:
     """Give the file's name, and put it in front of any InputError."""
@@ -226,8 +291,9 @@ def _open(file: Any, kind: Format, options: Options) -> tuple[Table, Options]:
         )
     if table.frame is not None or table.headed:  # Typed columns always have names.
         options = replace(options, header=True)
-    notes = []
+    options = replace(options, decimal=options.decimal or table.decimal)
+    notes, codes = [], frozenset(options.codes[1])
     ignored = [table.locate(column, "ignore") for column in options.ignore]
     if ignored:
         notes.append(ignored_columns(list(map(repr, options.ignore))))
-    return replace(table.without(ignored), notes=table.notes + notes), options
+    return replace(table.without(ignored), notes=table.notes + notes, gap_codes=codes), options

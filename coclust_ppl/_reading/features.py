@@ -4,14 +4,8 @@ from contextlib import suppress
 
 import pandas as pd
 
-from coclust_ppl._reading.options import (
-    MISSING,
-    MISSING_NUMBER,
-    NUMBER,
-    Options,
-    is_number,
-    to_float,
-)
+from coclust_ppl._reading.options import Options
+from coclust_ppl._reading.spelling import MISSING, MISSING_NUMBER, NUMBER, is_number, to_float
 from coclust_ppl._reading.table import Table
 from coclust_ppl.models.errors import InputError
 

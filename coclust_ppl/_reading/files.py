@@ -1,6 +1,5 @@
 """From a path to a file of a known format, and from its bytes to text."""
 
-import codecs
 import lzma
 import os
 import re
@@ -12,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+import charset_normalizer
+
 from coclust_ppl._data.convert import show_some
 from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._reading.options import Options
@@ -22,11 +23,10 @@ from coclust_ppl.models.errors import InputError, check_choice
 _LOAD = "Load it with {} and pass the result to fit or to Matrix."
 _REFUSED = {
     "a JSON file": (rb'\s*\[\s*(\{\s*"|\[)', _LOAD.format("pandas.read_json")),
-    "a Feather file": (rb"ARROW1", _LOAD.format("pandas.read_feather")),
+    "a Feather file of version 1": (rb"FEA1", _LOAD.format("pandas.read_feather")),
     "a web page or XML": (rb"(?i)\s*<(!doctype|html|\?xml)", "Download the data as CSV."),
     "a zstd archive": (rb"\x28\xb5\x2f\xfd", "Unpack it first."),
 }
-_ARFF = re.compile(r"(?i)(?:\s*+%.*+)*+\s*+@relation\s")
 _DAMAGE = (
     OSError,
     EOFError,
@@ -42,16 +42,10 @@ _DAMAGE = (
 _PRINCIPAL = re.compile(r"(?i)out\..+|docword\..+|API_.+\.csv|.+_Data\.csv|.+\.biom")
 _ABOUT = re.compile(r"(?i)(readme|licen[cs]e|copying|citation)\b.*")
 _HEAD = 1 << 16
-# Western text has lone accented letters. Runs mean another alphabet or damaged UTF-8, and a sign
-# within a word means another code page.
-_FOREIGN = re.compile("[^\x00-\x7f]{3}|\ufffd|[ÂÃ][\xa0-\xbf]|[a-z][³¹¿¡¢¤¥§¬¼¾\u201a„‡‰][a-z]")
-
-# UTF-32 first: its little-endian mark starts with that of UTF-16.
-_MARKS = (
-    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-    ((codecs.BOM_UTF8,), "utf-8"),
-)
+_ENCODINGS = [
+    *("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"),
+    "cp1252",
+]
 
 
 class MissingExtra(InputError):
@@ -96,8 +90,8 @@ def load(
         if archive is not None and not _zipped_format(archive, formats):
             return _member(archive, options, formats)
         if options.member is not None:
-            raise InputError("member names a file in an archive or a folder, and this is neither.")
-        return file, _format(file, options, formats), []
+            raise InputError("member= names a file in an archive or a folder, and this is neither.")
+        return file, *_format(file, options, formats)
     except FileNotFoundError:
         raise InputError(
             f"There is no file at {Path(path).absolute()}. Check the path of the local file."
@@ -136,7 +130,10 @@ def choose(option: str, given: str | None, names: Sequence[str], likely: Sequenc
     if not names:
         raise InputError("The file is empty. Check that it was saved or downloaded in full.")
     lack = f"There is no {option} {given!r}. " * (given is not None)
-    raise InputError(f"{lack}The file holds {show_some(names, 12)}. Pass {option} to choose one.")
+    raise InputError(
+        f"{lack}The file holds {show_some(names, 12)}. "
+        f"Pass {option}={(likely or names)[0]!r} or another."
+    )
 
 
 def unreadable(error: object) -> InputError:
@@ -174,89 +171,73 @@ def _member(
         )
     file = folder.open(name := choose("member", member, names, likely))
     notes = [f"member {name!r} of {len(names):,}"] * (member is None and len(names) > 1)
-    return file, _format(file, options, formats), notes
+    kind, said = _format(file, options, formats)
+    return file, kind, notes + said
 
 
-def _format(file: File, options: Options, formats: Sequence[Format]) -> Format:
+def _format(file: File, options: Options, formats: Sequence[Format]) -> tuple[Format, list[str]]:
+    """The file's format, and for text a note of its encoding."""
+    if options.format is None:
+        if (archive := as_archive(file)) is not None:
+            if found := _zipped_format(archive, formats):
+                return found, []
+            raise InputError("This is an archive within an archive. Unpack it first.")
+        for kind in formats:
+            if kind.signature and re.match(kind.signature, file.data):
+                return kind, []
+        for name, (start, _) in _REFUSED.items():
+            if re.match(start, file.data[:512]):
+                raise refused(name)
+    head = utf8(file, options)[:_HEAD].decode(errors="ignore")
+    notes = [f"encoding {file.encoding}"]
     if options.format is not None:
         keyed = {kind.key: kind for kind in formats if kind.key}
-        return keyed[check_choice("format", options.format, tuple(keyed))]
-    if (archive := as_archive(file)) is not None:
-        if found := _zipped_format(archive, formats):
-            return found
-        raise InputError("This is an archive within an archive. Unpack it first.")
-    for kind, (start, _) in _REFUSED.items():
-        if re.match(start, file.data[:512]):
-            raise refused(kind)
-    if found := next(
-        (f for f in formats if f.signature and re.match(f.signature, file.data)), None
-    ):
-        return found
-    if _ARFF.match(head := _head(file.data, options.encoding)):
-        raise refused("an ARFF file", _LOAD.format("scipy.io.arff.loadarff into a DataFrame,"))
-    return next((f for f in formats if f.sniff and f.sniff(head, options)), formats[0])
+        return keyed[check_choice("format", options.format, tuple(keyed))], notes
+    if len(file.data) > _HEAD:
+        head = head[: max(map(head.rfind, "\n \t,;"))]
+    return next((f for f in formats if f.sniff and f.sniff(head, options)), formats[0]), notes
 
 
 def _zipped_format(archive: Folder, formats: Sequence[Format]) -> Format | None:
-    if "mimetype" in archive.names:
-        raise InputError("This is an OpenDocument file. Save it as xlsx or CSV.")
     return next((f for f in formats if f.zipped and f.zipped(archive.names)), None)
 
 
-def _head(data: bytes, encoding: str | None) -> str:
-    """The first lines, decoded well enough to tell the format."""
-    try:
-        text = data[:_HEAD].decode(encoding or _marked_encoding(data) or "utf-8", "replace")
-    except (LookupError, TypeError, UnicodeError):
-        raise _unknown(encoding) from None
-    if len(data) > _HEAD:
-        text = text[: max(map(text.rfind, "\r\n \t,;"))]
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+def utf8(file: File, options: Options) -> bytes:
+    """A text file's content as UTF-8, with ``\\n`` for line ends. The file keeps it so."""
+    if file.encoding is None:
+        text, file.encoding = _decode(file.take(), options.encoding)
+        text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+        file.data = text.encode(errors="replace")
+    return file.data
 
 
-def plain(data: bytes, encoding: str | None) -> bytes:
-    """Text whose ASCII is ASCII, with ``\\n`` for line ends. Large files are spared decoding."""
-    if encoding or _marked_encoding(data) not in (None, "utf-8"):
-        return decode(data, encoding)[0].encode(errors="replace")
-    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a")
-    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
+def text_of(file: File, options: Options) -> str:
+    """The same as text, which the file lets go of."""
+    utf8(file, options)
+    return file.take().decode()
 
 
-def decode(data: bytes, encoding: str | None) -> tuple[str, list[str]]:
-    """The text with ``\\n`` for line ends, and a note if the encoding is a guess."""
-    chosen, notes = encoding or _marked_encoding(data), []
-    try:
-        text = data.decode(chosen or "utf-8")
-    except (LookupError, TypeError):
-        raise _unknown(encoding) from None
-    except UnicodeDecodeError as error:
-        text, notes = data.decode("cp1252", errors="replace"), ["decoded as Windows-1252"]
-        if chosen or (_FOREIGN.search(text) and "\0" not in text):
-            line = data.count(b"\n", 0, error.start) + 1
+def _decode(data: bytes, encoding: str | None) -> tuple[str, str]:
+    """The text, and the name of its encoding."""
+    if encoding is not None:
+        try:
+            return data.decode(encoding), encoding
+        except UnicodeError as error:
+            raise InputError(f"encoding={encoding!r} does not fit the file: {error}.") from None
+        except (LookupError, TypeError):
             raise InputError(
-                f"Line {line} is not valid {chosen or 'utf-8'}. Pass the file's encoding, "
-                "such as encoding='cp1251' or 'shift_jis', or save it as UTF-8."
+                f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'."
             ) from None
-    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
-    if any(control in text for control in "\0\x1d\x1e\x1f"):
+    matches = charset_normalizer.from_bytes(
+        data, threshold=1.0, cp_isolation=_ENCODINGS, preemptive_behaviour=False
+    )
+    # Under the default threshold, 0.2, sound UTF-8 with unusual signs can lose to Windows-1252.
+    likely = (
+        match for match in matches if match.encoding == "utf_8" or match.bom or match.chaos < 0.2
+    )
+    if (best := min(likely, key=lambda match: match.encoding != "utf_8", default=None)) is None:
         raise InputError(
-            "The file holds binary data in a format that read does not know. "
-            "Save it as CSV, or pass encoding if it is text."
+            "The file is binary, or its text is not plainly Unicode or Windows-1252. Pass its "
+            "encoding, such as encoding='cp1252' or encoding='cp1251', or save it as CSV in UTF-8."
         )
-    return text, notes
-
-
-def _marked_encoding(data: bytes) -> str | None:
-    for marks, encoding in _MARKS:
-        if data.startswith(marks):
-            return encoding
-    # Unmarked UTF-16 shows as a zero in every other byte.
-    even, odd = data[:512:2], data[1:512:2]
-    for zeros, rest, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if zeros.count(0) > len(zeros) / 2 and 0 not in rest:
-            return encoding
-    return None
-
-
-def _unknown(encoding: object) -> InputError:
-    return InputError(f"encoding={encoding!r} is unknown. Try 'utf-8' or 'cp1252'.")
+    return str(best), best.encoding.replace("_", "-")

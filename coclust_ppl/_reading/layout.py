@@ -1,140 +1,159 @@
-"""Telling a wide table from a list of entries."""
+"""A table's layout and, for a list of entries, which column is which."""
 
 import numpy as np
 import pandas as pd
 
+from coclust_ppl._data.convert import show_some
 from coclust_ppl._data.entries import (
-    are_times,
-    as_floats,
-    avoids_repeats,
-    heads_ids,
+    MOST_COLUMNS,
+    ROLES,
+    could_be_ids,
+    find_entries,
     heads_values,
-    n_repeats,
-    value_headings,
+    id_columns,
+    other_columns,
+    value_columns,
 )
-from coclust_ppl._reading.long import entry_columns, id_columns
-from coclust_ppl._reading.options import (
-    MISSING,
-    TRUTH,
-    Options,
-    counts_up,
-    distinct,
-    is_integer,
-    is_number,
-    is_word,
-    mostly_words,
-    one_series,
-)
-from coclust_ppl._reading.table import Fields, Table
+from coclust_ppl._reading.options import Options
+from coclust_ppl._reading.spelling import MISSING, counts_up, is_number, to_float
+from coclust_ppl._reading.table import FIELD, Table
+from coclust_ppl._reading.totals import is_total
 from coclust_ppl.models.errors import InputError
 
-
-def choose_layout(table: Table, options: Options) -> str:
-    """``"long"`` or ``"wide"``, from the options or else from the file."""
-    if options.layout is not None:
-        return options.layout
-    if table.export is not None and not options.asks_for_long:
-        return "wide"
-    if options.given(("row", "col", "value", "pairs")):
-        return "long"
-    if options.header is not False and (ids := id_columns(table)):
-        return "wide" if _labels_rows(table, ids) else "long"
-    if options.index is not None:
-        return "wide"
-    columns = entry_columns(table, options)
-    indexed = columns != table.columns
-    if len(columns) < 2 + indexed:
-        return "wide"
-    layout = _by_content(table.sample[:, columns], options)
-    if layout is None and not indexed:
-        raise unclear_layout(len(columns))
-    return layout or "wide"
+# The layout is judged from the first lines, and as many from the rest.
+_LINES = 15_000
 
 
-def unclear_layout(width: int) -> InputError:
-    """The error for a table that could have either layout."""
-    links = " For a list of links without values, pass pairs=(0, 1)." * (width == 2)
-    return InputError(
-        "The file could be a list of entries (row, column and value on each line) or a "
-        f"matrix with {width} columns. Pass layout='long' or layout='wide'.{links}"
-    )
+class Layout:
+    """The columns that a list of entries could use: all but an index.
+
+    Attributes
+    ----------
+    columns : their positions in the file.
+    headings : their headings, which are empty if the file has none or only numbers them.
+    """
+
+    def __init__(self, table: Table, header: bool, options: Options) -> None:
+        self.table, self.header, self.options = table, header, options
+        corner, *names = (table.first[j] for j in table.columns)
+        unnamed = header and not corner and bool(names) and bool(names[0])
+        self.indexed = unnamed if options.index is None else options.index
+        self.columns = table.columns[self.indexed :]
+        headings = [table.first[j] for j in self.columns]
+        self.headings = headings if header and not counts_up(headings) else [""] * len(headings)
+
+    def is_long(self) -> bool:
+        """From the options, or else from the file."""
+        table, options = self.table, self.options
+        if options.layout is not None:
+            return options.layout == "long"
+        if table.export is not None and not options.asks_for_long:
+            return False
+        if options.asks_for_long or options.row is not None:
+            return True
+        if len(self.columns) > MOST_COLUMNS:
+            return set(ROLES) <= set(self.headings)
+        named = self.indexed and table.kinds[table.columns[0]] == "text"
+        if not id_columns(self.headings) and (named or options.index is not None):
+            return False
+        frame = self._sample(self.columns)
+        found = find_entries(frame, self.headings, not self.header)
+        if found or (options.duplicates != "error" and _has_pairs_to_merge(frame)):
+            return True
+        if found is not None:
+            return False
+        if self.indexed and not id_columns(self.headings):
+            return False
+        raise InputError(
+            "The file could be a list of entries (row, column and value on each line) or a "
+            f"matrix with {len(self.columns)} columns. Pass {self._as_list(frame)} or "
+            "layout='wide'."
+        )
+
+    def ids(self) -> list[int]:
+        """The columns of row names and of column names: the caller's, by heading, or the first."""
+        given = self._given()
+        headed = [self.columns[j] for j in id_columns(self.headings)]
+        free = [j for j in dict.fromkeys(headed + self.columns) if j not in given.values()]
+        if len(free) < sum(role not in given for role in ROLES[:2]):
+            raise InputError(
+                "A list needs a column of row names and one of column names. Check sep=."
+            )
+        return [given[role] if role in given else free.pop(0) for role in ROLES[:2]]
+
+    def values(self, ids: list[int]) -> tuple[int | None, list[int]]:
+        """A list's column of values, if it has one, and the other columns that hold data."""
+        if (given := self._given().get("value")) is not None:
+            return given, []
+        rest = [i for i, j in enumerate(self.columns) if j not in ids]
+        columns, headings = [self.columns[i] for i in rest], [self.headings[i] for i in rest]
+        if len(rest) < 2:
+            return next(iter(columns), None), []
+        others = other_columns(self._sample(columns), headings, [])
+        likely = value_columns(headings, others)
+        if len(likely) > 1 and any(headings):
+            raise InputError(
+                f"The values could be in any of {show_some([headings[i] for i in likely], 6)}. "
+                f"Pass value={headings[likely[0]]!r} or another, or layout='wide' if each is a "
+                "column of the matrix."
+            )
+        return columns[likely[0]], [columns[i] for i in others if i != likely[0]]
+
+    def _given(self) -> dict[str, int]:
+        options, option = self.options, "pairs" if self.options.pairs else None
+        columns = options.pairs or (options.row, options.col, options.value)
+        given = {
+            role: self.table.locate(column, option or role)
+            for role, column in zip(ROLES, columns, strict=False)
+            if column is not None
+        }
+        if len(set(given.values())) < len(given):
+            raise InputError(f"{option or 'row, col and value'} must be different columns.")
+        return given
+
+    def _as_list(self, frame: pd.DataFrame) -> str:
+        """The options that would read it as a list."""
+        ids = self.ids()
+        if len(self.columns) == 2:
+            return f"pairs=({ids[0]}, {ids[1]})"
+        others = other_columns(frame, self.headings, [self.columns.index(j) for j in ids])
+        headings = [self.headings[i] for i in others]
+        if len(others) > 1 and any(headings) and sum(map(heads_values, headings)) != 1:
+            return f"value={headings[value_columns(headings, list(range(len(others))))[0]]!r}"
+        return "layout='long'"
+
+    def _sample(self, columns: list[int]) -> pd.DataFrame:
+        """Some lines of these columns, with numbers as numbers."""
+        table = self.table
+        if table.frame is not None:
+            return table.frame.iloc[:, columns]
+        records = table.records[self.header :]
+        if len(records) > 2 * _LINES:
+            later = np.random.default_rng(0).choice(len(records) - _LINES, _LINES, replace=False)
+            records = records[:_LINES] + [records[_LINES + i] for i in np.sort(later)]
+        width = table.columns[-1] + 1
+        fields = [record.split(FIELD)[:width] for record in records]
+        lines = pd.DataFrame(fields, columns=range(width), dtype=object)[columns]
+        # A list's totals would make its ids look missing, or like text.
+        lines = lines[~lines.iloc[:, :2].map(is_total).any(axis=1)]
+        mark = "," if table.has_commas(self.options) else "."
+        return pd.DataFrame({j: _typed(lines[j], table.kinds[j], mark) for j in columns})
 
 
-def _labels_rows(table: Table, ids: list[int]) -> bool:
-    """Whether two id columns are an id and a label for each row, before columns of data."""
-    others = value_headings(table.first, [j for j in table.columns if j not in ids])
-    first, second = table.sample[1:, ids].T
-    several = len(others) > 1 and not heads_values(table.first[others[0]])
-    return several and len(first) > 4 and distinct(first) and mostly_words(second)
+def _has_pairs_to_merge(frame: pd.DataFrame) -> bool:
+    """Whether ``duplicates`` is meant for a list's pairs, and not for a wide table's names."""
+    pairs = frame.iloc[:, :2]
+    if frame.shape[1] not in (3, 4) or [dtype.kind == "O" for dtype in pairs.dtypes] == [
+        True,
+        False,
+    ]:
+        return False
+    return all(could_be_ids(ids) for _, ids in pairs.items()) and bool(pairs.duplicated().any())
 
 
-def _by_content(sample: Fields, options: Options) -> str | None:
-    """The layout that the first two columns suggest, or None if either is plausible."""
-    width = sample.shape[1]
-    top, below = sample[0], sample[1:]
-    if not len(below):
-        return None if width in (3, 4) and all(map(is_integer, top[:2])) else "wide"
-    headed = options.header
-    if headed is None:
-        headed = counts_up(top) or (all(map(is_word, top)) and not (below == top).any())
-    body = below if headed else sample
-    if headed and width > 2 and one_series(top[1:]) and is_word(top[1]):
-        return "wide"
-    if heads_ids(top[0]) and top[0] not in below and all(map(is_number, top[1:])):
-        return "wide"
-    ids = body[:, :2]
-    if width == 4 and are_times(body[:, 3]) and not are_times(body[:, 2]):
-        return "long" if all(map(str.isdecimal, ids.flat)) else None
-    absent = np.isin(ids, ["", *(code for code in options.missing if isinstance(code, str))])
-    if absent.mean() > 0.1:
-        return "wide"
-    rows, cols = mostly_words(ids[:, 0]), mostly_words(ids[:, 1])
-    numbers = {s for j in (0, 1) if not (rows, cols)[j] for s in ids[:, j] if is_number(s)}
-    if not all(map(str.isdecimal, numbers)):
-        # np.savetxt writes whole ids as floats, so only the pattern of pairs gives them away.
-        whole = (as_floats(list(numbers)) % 1 == 0).all()
-        return None if whole and avoids_repeats(ids, 5 if width in (3, 4) else 20) else "wide"
-    if options.duplicates != "error" and width in (3, 4) and n_repeats(ids):
-        return "long"
-    if rows or cols:
-        return _with_text(body, cols)
-    if width > 4:
-        return None if avoids_repeats(ids, 20) else "wide"
-    return _with_integers(body, all(map(is_word, top)) and headed)
-
-
-def _with_text(body: Fields, text_cols: bool) -> str | None:
-    """The layout when one of the first two columns holds words."""
-    width, n_rows = body.shape[1], len(set(body[:, 0]))
-    if width == 2:
-        return "wide" if n_rows == len(body) or set(body[:, 0]) <= set(body[:, 1]) else None
-    if text_cols and not mostly_words(body[:, 2]):
-        # One entry for each row would make a poor list, so it is a table of several kinds.
-        survey = len(body) > 4 and (width > 4 or set(map(str.lower, body[:, 1])) <= {*TRUTH, ""})
-        if n_rows == len(body) and width > 3:
-            return "wide" if survey else None
-        return "long"
-    if n_rows == len(body):
-        return "wide"
-    if text_cols and (set(body[:, 1]) & set(body[:, 2:].flat)) - {""}:
-        return "wide"  # One set of categories throughout.
-    if width > 4:
-        return None if avoids_repeats(body[:, :2], 20) else "wide"
-    # A wide table with one name repeated by mistake must not pass for long.
-    clear = len(body) - n_rows > 1 and n_repeats(body[:, :2]) == 0
-    return "long" if clear else None
-
-
-def _with_integers(body: Fields, headed: bool) -> str | None:
-    """The layout of at most four columns, of which the first two hold whole numbers."""
-    ids, width = body[:, :2], body.shape[1]
-    if width > 2 and avoids_repeats(ids, 5):
-        return "long"
-    if headed and distinct(ids[:, 0]):
-        return "wide"
-    scales = [set(column) - set(MISSING) for column in body.T]
-    scale = set().union(*scales)
-    if scale <= {"0", "1"}:
-        return "wide"
-    shared = all(2 * len(own) > len(scale) for own in scales)
-    return "wide" if shared and width > 2 and pd.DataFrame(ids).duplicated().mean() > 0.5 else None
+def _typed(fields: pd.Series, kind: str, mark: str) -> pd.Series:
+    if kind == "text":
+        return fields.mask(fields == "")
+    if kind != "number":
+        return fields.mask(fields.isin(MISSING)).map(lambda _: 0.5, na_action="ignore")
+    return fields.map({s: to_float(s, mark) if is_number(s) else np.nan for s in fields.unique()})

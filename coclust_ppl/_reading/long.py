@@ -1,72 +1,146 @@
-"""Long files: a row name, a column name and a value on each line."""
+"""Long files: a row name, a column name and any value on each line."""
 
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Bool
 
-from coclust_ppl._data.convert import show_some
-from coclust_ppl._data.entries import heads_ids, heads_values, id_headings, value_headings
+from coclust_ppl._data.entries import heads_values, warn_unused
 from coclust_ppl._data.matrix import Matrix, from_list, listed_entries, merged
-from coclust_ppl._reading.options import (
-    MISSING,
-    TRUTH,
-    Options,
-    counts_up,
-    ignored_columns,
-    is_number,
-    is_word,
-    mostly_words,
-)
-from coclust_ppl._reading.table import Table, read_values
+from coclust_ppl._reading.header import has_header
+from coclust_ppl._reading.layout import Layout
+from coclust_ppl._reading.options import NETWORKS, Options, ignored_columns
+from coclust_ppl._reading.sparse import from_links
+from coclust_ppl._reading.table import Table
 from coclust_ppl._reading.totals import long_totals
+from coclust_ppl._reading.values import as_numbers, read_values
 from coclust_ppl.models.errors import InputError
 
 Known = tuple[pd.Index | None, pd.Index | None]
 
+_UNDIRECTED = re.compile(r"(?im)^[#%]\W*undirected\b")
 
-def read_long(table: Table, options: Options) -> tuple[Matrix, list[str]]:
+
+def is_marked_network(layout: Layout) -> bool:
+    """Whether a comment above it says "undirected", or a column gives each link's direction."""
+    if layout.options.layout == "wide" or layout.options.pairs:
+        return False
+    commented = len(layout.columns) in (2, 3) and _UNDIRECTED.search(layout.table.title)
+    return bool(commented) or _direction_column(layout) is not None
+
+
+def read_list(layout: Layout) -> tuple[Matrix, list[str]]:
     """The matrix, and notes on how it was read."""
-    row, col, value = chosen = _choose_columns(table, options, ("row", "col", "value"))
-    header = _has_header(table, options, chosen, (None, None))
-    frame, categories, notes, _ = parsed = read_values(table, [value], header, options)
-    sums = parsed.numbers()[:, 0]
-    ids = table.fields(row, header), table.fields(col, header)
-    *ids, totals = long_totals(*ids, sums, "totals" in options.keep)  # type: ignore[assignment]
-    rows, cols, said = _names(table, ids, header, options)
-    values, notes = frame[0].iloc[ids[0].index], notes + totals + said
-    if categories is not None:
-        values = pd.Categorical.from_codes(values.fillna(-1).astype(int), categories)
-    roles = "row={}, col={}, value={}".format(*(table.label(j, header) for j in chosen))
-    notes = ["header" if header else "no header", roles, *notes]
-    if unused := [table.label(j, header) for j in table.columns if j not in chosen]:
-        notes.append(ignored_columns(unused))
-    matrix = from_list(listed_entries(rows, cols, values), options.duplicates, options.absent)
-    return parsed.spelt(matrix, [0] * matrix.shape[1]), notes
-
-
-def read_links(table: Table, options: Options) -> tuple[Matrix, list[str]]:
-    """A matrix of ones for the pairs that are listed, and zeros elsewhere."""
-    columns = [table.locate(column, "pairs") for column in options.pairs]
-    if columns[0] == columns[1]:
-        raise InputError("pairs must be two different columns.")
-    header = _has_header(table, options, columns, (None, None))
-    rows, cols, notes = _names(table, [table.fields(j, header) for j in columns], header, options)
-    roles = "1 for each pair in columns {} and {}".format(
-        *(table.label(j, header) for j in columns)
-    )
-    listed = listed_entries(rows, cols, np.ones(len(rows)))
-    return merged(listed, "last", "zero"), ["header" if header else "no header", roles, *notes]
+    table, header, options = layout.table, layout.header, layout.options
+    ids, network = layout.ids(), options.network or is_marked_network(layout)
+    value, unused = _value_column(layout, ids, bool(network))
+    labels = [table.label(j, header) for j in ids]
+    fields = [table.fields(j, header) for j in ids]
+    if value is None:
+        parsed, notes = None, ["1 for each pair in columns {} and {}".format(*labels)]
+        values = pd.Series(1.0, fields[0].index)
+    else:
+        parsed = read_values(table, [value], header, replace(options, layout="long"))
+        *fields, totals = long_totals(
+            fields[0], fields[1], as_numbers(parsed.frame)[:, 0], "totals" in options.keep
+        )
+        values = parsed.frame[value].iloc[fields[0].index]
+        roles = "row={}, col={}, value={}".format(*labels, table.label(value, header))
+        notes = [roles, *parsed.notes, *totals]
+    if network:
+        matrix = _network(layout, fields, values, value is not None, notes)
+    else:
+        rows, cols = _names(table, fields, header, options, notes)
+        listed = listed_entries(rows, cols, values)
+        if value is None:
+            matrix = merged(listed, "last", "zero")
+        else:
+            matrix = from_list(listed, options.duplicates, options.absent)
+    if ignored := [table.label(j, header) for j in table.columns if j not in (*ids, value)]:
+        notes.append(ignored_columns(ignored))
+    if unused and value is not None:
+        warn_unused(
+            [table.first[j] if header else j for j in unused],
+            f"Pass value={table.label(value, header)} to say so, or layout='wide' to keep them.",
+        )
+    if any(layout.headings) and not network:
+        matrix = replace(matrix, row_names=matrix.row_names.rename(table.first[ids[0]] or None))
+    if parsed is not None:
+        matrix = parsed.spelt(matrix, list(parsed.frame) * matrix.shape[1])
+    return matrix, notes
 
 
 def read_ids(table: Table, options: Options, known: Known) -> pd.DataFrame:
     """The row and column name on each line, in the file's order."""
-    row, col = _choose_columns(table, options, ("row", "col"))
-    after = [j for j in table.columns if j > max(row, col)]
-    header = _has_header(table, options, [row, col, *after[:1]], known)
-    ids = [table.fields(j, header) for j in (row, col)]
-    rows, cols, _ = _names(table, ids, header, options, known)
+    header = options.header
+    if header is None:
+        ids = Layout(table, not table.first[table.columns[0]], options).ids()
+        pairs = zip(ids, known, strict=True)
+        if any(names is not None and table.first[j] in map(str, names) for j, names in pairs):
+            header = False
+        else:
+            header = has_header(table, options, [j for j in table.columns if j <= max(ids) + 1])
+    fields = [table.fields(j, header) for j in Layout(table, header, options).ids()]
+    rows, cols = _names(table, fields, header, options, [], known)
     return pd.DataFrame({"row": rows, "col": cols})
+
+
+def _value_column(layout: Layout, ids: list[int], network: bool) -> tuple[int | None, list[int]]:
+    """The column of values, which links need not have, and the other columns of data."""
+    table, options = layout.table, layout.options
+    if options.pairs:
+        return None, []
+    if network and options.value is None:
+        # An edge list's other columns are its links' directions, ids and labels.
+        named = zip(layout.columns, layout.headings, strict=True)
+        unweighted = [j for j, x in named if x.lower() == "id" or table.kinds[j] != "number"]
+        unweighted = [j for j in unweighted if j not in ids and not heads_values(table.first[j])]
+        layout = Layout(table.without(unweighted), layout.header, options)
+    value, unused = layout.values(ids)
+    if value is None and not network:
+        raise InputError(
+            f"A list of entries needs 3 columns, and this has {len(layout.columns)}. "
+            f"For links without values, pass pairs=({ids[0]}, {ids[1]})."
+        )
+    return value, unused
+
+
+def _direction_column(layout: Layout) -> int | None:
+    """Gephi's column that says whether each link is directed."""
+    for j, heading in zip(layout.columns, layout.headings, strict=True):
+        marks = {s.lower() for s in layout.table.sample[1:, j]} if heading.lower() == "type" else ()
+        if marks and set(marks) <= set(NETWORKS):
+            return j
+    return None
+
+
+def _undirected(layout: Layout, lines: pd.Index) -> Bool[np.ndarray, " links"]:
+    """Which links fill both of their cells."""
+    if layout.options.network is None and (j := _direction_column(layout)) is not None:
+        marks = layout.table.fields(j, layout.header)[lines]
+        return (marks.astype(str).str.lower() == "undirected").to_numpy()
+    return np.full(len(lines), layout.options.network != "directed")
+
+
+def _network(
+    layout: Layout, ids: list[pd.Series], values: pd.Series, weighted: bool, notes: list[str]
+) -> Matrix:
+    """Every node is a row and a column. It adds to ``notes``."""
+    table, header, options = layout.table, layout.header, layout.options
+    if values.dtype.kind not in "biuf":
+        raise InputError("A network's weights are numbers. Pass value= to name their column.")
+    for fields in ids:
+        table.names(fields, header, "node", options)  # It says where a name is empty.
+    ends, said = table.names(pd.concat(ids, ignore_index=True), header, "node", options)
+    codes, nodes = ends.factorize(sort=True)
+    cells = codes[: len(values)], codes[len(values) :], values.to_numpy(float, na_value=np.nan)
+    notes += ["a network", *said]
+    undirected = _undirected(layout, values.index)
+    repeats = None if weighted else "last"
+    return from_links(cells, (nodes, nodes), undirected, options, notes, "zero", repeats)
 
 
 def _names(
@@ -74,100 +148,11 @@ def _names(
     ids: Sequence[pd.Series],
     header: bool,
     options: Options,
+    notes: list[str],
     known: Known = (None, None),
-) -> tuple[pd.Index, pd.Index, list[str]]:
-    """Each line's row name and column name, and notes."""
+) -> tuple[pd.Index, pd.Index]:
+    """Each line's row name and column name. It adds to ``notes``."""
     rows, row_notes = table.names(ids[0], header, "row", options, known[0])
     cols, col_notes = table.names(ids[1], header, "column", options, known[1])
-    return rows, cols, row_notes + col_notes
-
-
-def entry_columns(table: Table, options: Options) -> list[int]:
-    """The columns in use, less the index that pandas writes under an empty heading."""
-    corner, *names = (table.first[j] for j in table.columns)
-    unnamed = options.header is not False and not corner
-    unnamed = unnamed and (counts_up(names) or not any(map(is_number, names)))
-    indexed = unnamed if options.index is None else options.index
-    return table.columns[indexed:]
-
-
-def id_columns(table: Table) -> list[int]:
-    """The two columns whose headings say that they hold ids, or none."""
-    headings = [table.first[j] for j in table.columns]
-    found = [table.columns[i] for i in id_headings(headings)]
-    # Data such as "user,movie,5" has a number where a heading would be.
-    plain = [table.first[j].lower() for j in found] == ["row", "col"]
-    return found if plain or not (found and any(map(is_number, headings))) else []
-
-
-def _choose_columns(table: Table, options: Options, roles: tuple[str, ...]) -> list[int]:
-    """A column for each role: the caller's, else by its heading, else the next in order."""
-    given = {role: getattr(options, role) for role in roles}
-    chosen = {role: table.locate(c, role) for role, c in given.items() if c is not None}
-    if len(set(chosen.values())) < len(chosen):
-        raise InputError("row, col and value must be different columns.")
-    named = options.header is not False
-    free = entry_columns(table, options)
-    free = [j for j in dict.fromkeys(id_columns(table) * named + free) if j not in chosen.values()]
-    if len(free) < len(roles) - len(chosen):
-        raise InputError(
-            f"A long file needs {len(roles)} columns ({', '.join(roles)}), and this has "
-            f"{len(free) + len(chosen)}. Add the rest, or pass sep or layout if it was misread."
-            + " For a list of links without values, pass pairs=(0, 1)."
-            * ("value" in roles)
-        )
-    for role in roles:
-        if role not in chosen:
-            if role == "value" and named and all(is_word(table.first[j]) for j in free):
-                free = _value_column(table, free)
-            chosen[role] = free.pop(0)
-    return [chosen[role] for role in roles]
-
-
-def _value_column(table: Table, free: list[int]) -> list[int]:
-    """The one column of values among several with headings."""
-    if len(likely := value_headings(table.first, free)) > 1:
-        raise InputError(
-            f"The values could be in any of {show_some([table.first[j] for j in likely], 6)}. "
-            "Pass value to choose one, or layout='wide' if each is a column of the matrix."
-        )
-    return likely
-
-
-def _has_header(table: Table, options: Options, columns: list[int], known: Known) -> bool:
-    """Whether the first line of the row, column and (if any) value columns is their headings."""
-    if options.header is not None:
-        return options.header
-    top, below = table.sample[0, columns], table.sample[1:, columns]
-    if not table.first[table.columns[0]] and table.columns[0] not in columns:
-        return True  # The corner above pandas' index.
-    if counts_up(top) and len(top) == 3:  # pandas' default names, or an entry.
-        if any(map(mostly_words, below.T)):
-            return True
-        raise table.unclear_header()
-    if not any(top[:2]) or list(top[:2]) == ["row", "col"]:
-        return True
-    if all(map(heads_ids, top[:2])) and not (below[:, :2] == top[:2]).all(axis=1).any():
-        if not any(is_number(s) and s != "0" for s in top[2:]):  # pandas heads a Series with 0.
-            return True
-        if not (below[:, :2] == top[:2]).any():
-            raise table.unclear_header()
-    if any(map(is_number, top)) or any(s in ("", *options.missing) for s in top[2:]):
-        return False
-    pairs = zip(top, known, strict=False)
-    if any(names is not None and name in map(str, names) for name, names in pairs):
-        return False
-    if any(s in MISSING or s.lower() in TRUTH for s in top[2:]):
-        numbers = len(below) and is_word(top[2]) and not mostly_words(below[:, 2])
-        return bool(numbers and not (below == top).any())  # As in "x,z,y" or "a,b,n".
-    if (below == top).any():
-        return False
-    if not all(map(mostly_words, below.T)) or any(map(heads_values, top[2:])):
-        return True
-    # All is text. Only a header shares no field with another line, if all other lines do.
-    repeats = np.any([pd.Series(column).duplicated(keep=False) for column in below.T], axis=0)
-    if len(below) > 2 and repeats.all() and known[0] is None:
-        return True
-    if set(np.char.lower(below[:, 2:].astype(str)).flat) & set(TRUTH):
-        return True
-    raise table.unclear_header()
+    notes += row_notes + col_notes
+    return rows, cols

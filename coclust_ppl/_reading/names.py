@@ -8,7 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from coclust_ppl._reading.options import Options, counted, is_integer, plural
+from coclust_ppl._reading.options import Options, counted, plural
+from coclust_ppl._reading.spelling import is_integer
 
 # 501.0, or as np.savetxt writes it. Three zeros could be thousands.
 _WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,14})(?:\.(?!000$)0+)?")
@@ -61,6 +62,11 @@ def unify(spelt: Sequence[str], what: str) -> tuple[list[str], list[str]]:
             notes.append(f"the {plural(what)} {other!r} and {look!r} are alike, and stay apart")
             break
     return texts, notes
+
+
+def is_whole(field: str) -> bool:
+    """Whether it is a whole number, even if it is written as ``501.0``."""
+    return is_integer(field) or _whole(field, comma=True) is not None
 
 
 def joined(parts: Sequence[str]) -> str:

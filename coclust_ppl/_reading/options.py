@@ -1,7 +1,7 @@
-"""The caller's options, checked once, and how a file may spell numbers, names and gaps."""
+"""The caller's options, checked once, and the wording of the notes on them."""
 
 import re
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -9,87 +9,14 @@ from typing import Any
 import pandas as pd
 
 from coclust_ppl._data.matrix import DUPLICATES
+from coclust_ppl._reading.spelling import NUMBER, to_float
 from coclust_ppl.models.errors import InputError, check_choice
 
-MISSING = ("", "NA", "N/A", "n/a", "NaN", "nan", "?", "#N/A", "<NA>", "NULL", "null")
-# "none" can be a category, so these mean missing, in any case, only among numbers.
-MISSING_NUMBER = frozenset({code.lower() for code in MISSING} | {"none", "-nan"})
-_YES_NO = {"y": "n", "yes": "no", "true": "false"}
-TRUTH = dict.fromkeys(_YES_NO, 1.0) | dict.fromkeys(_YES_NO.values(), 0.0)
-OPPOSITES = _YES_NO | {no: yes for yes, no in _YES_NO.items()}
-GROUP_MARKS = " '\u2019\xa0\u202f"
-
 # What read would otherwise leave out, merge or refuse.
-KEEP = ("totals", "notes", "metadata", "headers", "spelling", "repeats")
+KEEP = ("totals", "notes", "metadata", "headers", "spelling", "repeats", "codes")
+NETWORKS = ("directed", "undirected")
 
 Column = str | int
-
-
-def _number(decimal: str, group: str) -> str:
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{group}{GROUP_MARKS}][0-9]{{3}})+)"
-    digits = rf"(?:{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+)"
-    return rf"[-+\u2212]?(?:{digits}(?:e[-+]?[0-9]+)?|inf|infinity)"
-
-
-# By decimal mark.
-NUMBER = {mark: re.compile(_number(mark, other), re.I) for mark, other in (".,", ",.")}
-
-_TO_PYTHON = {
-    mark: str.maketrans({mark: ".", "\u2212": "-"} | dict.fromkeys(other + GROUP_MARKS))
-    for mark, other in (".,", ",.")
-}
-_INTEGER = re.compile("0|-?[1-9][0-9]{0,99}")
-_YEAR = re.compile("(?:1[89]|20)[0-9][0-9]")
-_CODE = re.compile("0[0-9]+")
-
-
-def to_float(field: str, decimal: str) -> float:
-    """The value of a field that matches ``NUMBER[decimal]``."""
-    return float(field.translate(_TO_PYTHON[decimal]))
-
-
-def is_integer(field: str) -> bool:
-    """Whether ``int`` would give the same spelling back."""
-    return bool(_INTEGER.fullmatch(field))
-
-
-def is_number(field: str) -> bool:
-    """Whether it reads as a quantity, with either decimal mark; ``007`` reads as a name."""
-    return bool(NUMBER["."].fullmatch(field) or NUMBER[","].fullmatch(field)) and not (
-        _CODE.fullmatch(field)
-    )
-
-
-def is_word(field: str) -> bool:
-    """Whether it is neither a number nor a mark for a missing one."""
-    return field.lower() not in MISSING_NUMBER and not is_number(field)
-
-
-def mostly_words(fields: Iterable[str]) -> bool:
-    """Whether words outnumber numbers, so that one stray field does not decide."""
-    counts = pd.Series(list(fields), dtype=object).value_counts()
-    words = sum(n for field, n in counts.items() if is_word(field))
-    return bool(words > sum(n for field, n in counts.items() if is_number(field)))
-
-
-def is_year(field: str) -> bool:
-    """Whether it could be a year, from 1800 to 2099."""
-    return bool(_YEAR.fullmatch(field))
-
-
-def distinct(fields: Collection[str]) -> bool:
-    """Whether the fields could name an axis: none is empty and none repeats."""
-    return len(set(fields) - {""}) == len(fields)
-
-
-def counts_up(fields: Collection[str], start: int = 0) -> bool:
-    """Whether the fields are ``start``, ``start + 1``, ..., as pandas' default names are."""
-    return all(field == str(i) for i, field in enumerate(fields, start))
-
-
-def one_series(fields: Iterable[str]) -> bool:
-    """Whether the fields differ only in a number, as ``g1``, ``g2`` and ``g10`` do."""
-    return len({re.sub("[0-9]+", "0", field) for field in fields}) == 1
 
 
 @dataclass(frozen=True)
@@ -115,6 +42,8 @@ class Options:
     variable: str | None = None
     keep: tuple[str, ...] = ()
     format: str | None = None
+    categorical: tuple[Column, ...] = ()
+    network: str | None = None
 
     def __post_init__(self) -> None:
         for part in self.keep:
@@ -124,6 +53,8 @@ class Options:
             check_choice("layout", self.layout, ("long", "wide"))
         if self.absent is not None:
             check_choice("absent", self.absent, ("zero", "missing"))
+        if self.network is not None:
+            check_choice("network", self.network, NETWORKS)
         if self.pairs and (len(self.pairs) != 2 or self.given(("row", "col", "value", "absent"))):
             raise InputError(
                 "pairs takes two columns, such as (0, 1), in place of row, col, value and absent."
@@ -142,16 +73,14 @@ class Options:
             )
         for column in self.columns:
             if isinstance(column, bool) or not isinstance(column, str | Integral):
-                raise InputError(
-                    f"row, col, value and ignore take a column's name or position; got {column!r}."
-                )
+                raise InputError(f"A column is given by its name or its position; got {column!r}.")
         for code in self.missing:
             if isinstance(code, bool) or not isinstance(code, str | Real):
                 raise InputError(f"missing takes numbers or text, such as 99 or '-'; got {code!r}.")
-        if self.layout == "wide" and self.given(("col", "value", "pairs")):
+        if self.layout == "wide" and self.asks_for_long:
             raise InputError(
-                "col, value and pairs belong to layout='long'. To leave columns out of a wide "
-                "table, pass ignore."
+                "col=, value=, pairs= and network= belong to layout='long'. To leave columns out "
+                "of a wide table, pass ignore=."
             )
 
     @property
@@ -165,21 +94,26 @@ class Options:
     def columns(self) -> list[Column]:
         """Every column that the caller referred to."""
         named = [c for c in (self.row, self.col, self.value) if c is not None]
-        return [*named, *self.pairs, *self.ignore]
+        return [*named, *self.pairs, *self.ignore, *self.categorical]
 
     @property
     def asks_for_long(self) -> bool:
         """Whether the caller said more than ``row`` to show that the file is a list."""
-        return self.layout == "long" or bool(self.given(("col", "value", "pairs")))
+        return self.layout == "long" or bool(self.given(("col", "value", "pairs", "network")))
 
     def given(self, names: Iterable[str]) -> list[str]:
         """Those of these options that the caller set."""
         return [name for name in names if getattr(self, name) not in (None, ())]
 
+    def plus(self, name: str, more: Sequence[str]) -> str:
+        """A list option as advice: what the caller gave, and ``more`` as they would be typed."""
+        items = [*map(repr, getattr(self, name)), *more]
+        return f"{name}={items[0]}" if len(items) == 1 else f"{name}=[{', '.join(items)}]"
+
     def refuse(self, names: Iterable[str], kind: str) -> None:
         """Raise if any of these options is set, since a ``kind`` file would silently ignore it."""
         if unused := self.given(names):
-            raise InputError(f"{unused[0]} does not apply to this {kind} file. Leave it out.")
+            raise InputError(f"{unused[0]}= does not apply to this {kind} file. Leave it out.")
 
 
 def several(given: Any) -> tuple[Any, ...]:

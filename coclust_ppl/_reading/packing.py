@@ -43,6 +43,7 @@ class File:
     on_disk : the bytes that it took before unpacking.
     folder : the folder or archive that it is in.
     path : for HDF5, of which only a part is wanted, where to open it.
+    encoding : for text that has been turned into UTF-8, what it was in.
     """
 
     name: str
@@ -50,6 +51,7 @@ class File:
     on_disk: int
     folder: "Folder"
     path: Path | None = None
+    encoding: str | None = None
 
     def take(self) -> bytes:
         """The content, which the file lets go of so that a large text is freed once parsed."""
@@ -69,6 +71,7 @@ class Folder:
     kind: str
     listing: Callable[[], Iterable[str]]
     fetch: Callable[[str], tuple[bytes, int, Path | None]]
+    root: Path | None = None
 
     @cached_property
     def names(self) -> list[str]:
@@ -120,7 +123,7 @@ def on_disk(root: Path, depth: int = _DEEPEST) -> Folder:
             data = file.read()
         return data, len(data), None
 
-    return Folder("folder", lambda: islice(walk(), _MOST_FILES), fetch)
+    return Folder("folder", lambda: islice(walk(), _MOST_FILES), fetch, root)
 
 
 def as_archive(file: File) -> Folder | None:
@@ -139,8 +142,17 @@ def stored(file: File) -> bytes:
     return copy.getvalue()
 
 
+class _Rationed(io.BytesIO):
+    """Gives a decompressor only so many bytes at a time, from which it cannot make too many."""
+
+    ration: int | None = None
+
+    def read(self, size: int | None = -1) -> bytes:
+        return super().read(min(size, self.ration) if size and self.ration else size)
+
+
 def _zip(file: File) -> Folder:
-    archive, fetched = zipfile.ZipFile(io.BytesIO(file.data)), {}
+    archive, fetched = zipfile.ZipFile(source := _Rationed(file.data)), {}
 
     def fetch(name: str) -> tuple[bytes, int, None]:
         entry = archive.getinfo(name)
@@ -149,11 +161,12 @@ def _zip(file: File) -> Folder:
         check_expansion(entry.file_size, size)
         check_expansion(sum(fetched.values()), file.on_disk)
         content = io.BytesIO()
+        source.ration = None
         with archive.open(entry) as stream:
             # The declared size may be a lie, and zipfile bounds only deflate's output.
             bounded = entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
-            stream.MIN_READ_SIZE = step = _PIECE if bounded else 64  # type: ignore[attr-defined]
-            while piece := stream.read(step):
+            source.ration = None if bounded else 64
+            while piece := stream.read(_PIECE):
                 content.write(piece)
         return content.getvalue(), size, None
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from coclust_ppl._data.convert import show, show_some
 from coclust_ppl._data.limits import check_shape
@@ -58,6 +58,35 @@ def from_cells(
     del keys, ordered
     how = duplicates if duplicates and options.duplicates == "error" else options.duplicates
     return merged(Matrix(rows, cols, values, *names), how, absent)
+
+
+def from_links(
+    cells: Cells,
+    names: Names,
+    undirected: bool | Bool[np.ndarray, " links"],
+    options: Options,
+    notes: list[str],
+    absent: str | None,
+    repeats: str | None,
+) -> Matrix:
+    """A network. ``repeats`` merges links that are listed twice. It adds to ``notes``."""
+    rows, cols, values = cells
+    back = undirected & (rows != cols)
+    if np.any(undirected):
+        notes.append("undirected links in both directions")
+        if repeats is None:  # A list may have both directions already.
+            listed = pd.MultiIndex.from_arrays(cells)
+            back &= ~pd.MultiIndex.from_arrays([cols, rows, values]).isin(listed)
+        cells = np.r_[rows, cols[back]], np.r_[cols, rows[back]], np.r_[values, values[back]]
+    matrix = from_cells(cells, names, options, absent, repeats)
+    if (
+        repeats
+        and options.duplicates == "error"
+        and len(matrix._values) < np.count_nonzero(cells[2])
+    ):
+        how = "added up" if repeats == "sum" else "merged"
+        notes.append(f"{how} repeated links (see duplicates=)")
+    return matrix
 
 
 def positions(*shape: int) -> Any:

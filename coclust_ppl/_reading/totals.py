@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Bool, Float
 
 from coclust_ppl._data.convert import NOUNS, show_some
-from coclust_ppl._reading.options import left_out
+from coclust_ppl._reading.options import left_out, plural
 from coclust_ppl._util import warn
 
 Vector = Float[np.ndarray, " cells"]
@@ -66,7 +66,8 @@ def wide_totals(
                     f"The {axis} {names[i]!r} is near the sum of the others but is not that sum, "
                     "so it was kept. Delete it if it is a total, or else pass keep='totals'."
                 )
-    return found, _note([names[i] for i in found], axis) + notes
+    _warn_left_out(labels := [names[i] for i in found], axis)
+    return found, _note(labels, axis) + notes
 
 
 def _unlabelled(
@@ -108,6 +109,7 @@ def long_totals(
                 found = own
             dropped |= found
             notes += _note([label] * bool(found.any()), axis)
+            _warn_left_out([label] * bool(found.any() and len(notes) <= 3), axis)
     if len(notes) > 3:
         notes = [left_out(f"{int(dropped.sum()):,} lines of totals", "totals")]
     return sides[0][~dropped], sides[1][~dropped], notes
@@ -130,6 +132,14 @@ def _is_margin(
     parts = values[others], np.abs(values[others]), None
     sums = np.array([np.bincount(codes[others], x, len(line)) for x in parts])
     return _adds_up(line, sums, label, bool(dropped.any()))
+
+
+def _warn_left_out(labels: list[object], axis: str) -> None:
+    if labels:
+        warn(
+            f"Left out the {plural(axis, len(labels))} of totals {show_some(labels, 12)}. "
+            "Pass keep='totals' to keep totals."
+        )
 
 
 def _note(labels: list[object], axis: str) -> list[str]:

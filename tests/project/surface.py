@@ -5,7 +5,7 @@ import inspect
 import json
 
 import coclust_ppl as cc
-from coclust_ppl._cli import _parser
+from coclust_ppl._cli.arguments import parser as _parser
 from coclust_ppl._plots import Plots
 
 

@@ -16,7 +16,7 @@ import writers
 from helpers import dense
 
 import coclust_ppl as cc
-from coclust_ppl._cli import READ_OPTIONS, _options, _parser
+from coclust_ppl._cli.arguments import READ_OPTIONS, given, parser
 
 INPUTS = Path(__file__).parent / "inputs"
 X, NAN, ZERO = writers.counts(5, 4), np.nan, writers.ZERO
@@ -74,7 +74,7 @@ GEO = '!Series_title\t"x"\n!series_matrix_table_begin\n"ID_REF"\t"GSM1"\n'
         ),
         (
             GEO.replace('"x"', "\x81\0").encode("latin-1") + b"1\t2\n!series_matrix_table_end",
-            {},
+            {"encoding": "latin-1"},
             [[2]],
         ),
     ],
@@ -114,7 +114,6 @@ def test_readings(write, text, options, expected):
         ("#1.2\n2\t1\nName\tDescription\ta\ng\tna\t1\n", "promises 2 rows"),
         ("#1.2\n1\t2\nName\tDescription\ta\ng\tna\t1\n", "promises 2 columns"),
         ("#1.2\n1\t2\nb\ta\tDescription\tName\n1\t2\tna\tg\n", "'description' among the samples"),
-        ("% About\n\n@RELATION a\n@ATTRIBUTE x\tREAL\n@ATTRIBUTE y\tREAL\n@DATA\n1,2\n", "ARFF"),
         (GEO + "1\t2\n", "downloaded in full"),
         (GEO + "!series_matrix_table_end\n", "supplementary"),
         ("^DATABASE = GeoMiame\n^SERIES = GSE1\n!Series_title = Moss\n", "series_matrix file"),
@@ -178,6 +177,7 @@ def test_databank(write):
     assert cc.read(INPUTS / "worldbank_indicator.csv", row="Country Code").row_names[0] == "XAL"
 
 
+@pytest.mark.filterwarnings("ignore:Left out the column 'Q5'")
 def test_other_qualtrics_exports(tmp_path):
     table = pd.read_csv(INPUTS / "qualtrics_numeric.csv", header=None, dtype=str)
     expected = dense(cc.read(INPUTS / "qualtrics_numeric.csv"))
@@ -214,6 +214,22 @@ def test_tenx_folders(tmp_path):
     (tmp_path / "outs" / "mm10" / "barcodes.tsv").write_text("A-1\n")
     with pytest.raises(cc.InputError, match="9 features and 1 barcode"):
         cc.read(folder.parent, member="mm10")
+
+
+def test_one_type_of_tenx_feature(tmp_path):
+    writers.tenx(folder := tmp_path / "folder", X)
+    writers.tenx_hdf5(file := tmp_path / "a.h5", X)
+    types, names = ["Gene Expression", "Antibody Capture"] * 2, writers.names(X)[1]
+    (folder / "features.tsv").write_text("".join(map("{}\tx\t{}\n".format, names, types)))
+    with h5py.File(file, "a") as store:
+        store["matrix/features/feature_type"] = np.array(types, "S")
+    for path in (folder, file):
+        assert "2 'Gene Expression' and 2 'Antibody Capture' (see variable=)" in repr(cc.read(path))
+        antibodies = cc.read(path, variable="Antibody Capture")
+        np.testing.assert_array_equal(dense(antibodies), X[:, 1::2])
+        assert antibodies.col_names.tolist() == names[1::2]
+        with pytest.raises(cc.InputError, match="no variable 'Peaks'.*variable='Gene Expression'"):
+            cc.read(path, variable="Peaks")
 
 
 def test_files_that_come_with_others(tmp_path, write):
@@ -310,7 +326,7 @@ def test_malformed_h5ad(tmp_path, name, new, message):
 
 def test_the_command_line_has_every_option():
     flags = ["--keep", "totals", "--keep", "notes", "--format", "text"]
-    args = _parser().parse_args(["fit", "a", "--out", "b", *flags])
-    assert cc.read(INPUTS / "footer_total.csv", **_options(args, READ_OPTIONS)).shape == (7, 5)
+    args = parser().parse_args(["fit", "a", "--out", "b", *flags])
+    assert cc.read(INPUTS / "footer_total.csv", **given(args, READ_OPTIONS)).shape == (7, 5)
     code = cc.read.__code__
     assert set(READ_OPTIONS) == set(code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount])

@@ -4,6 +4,7 @@ import bz2
 import gzip
 import lzma
 import re
+import struct
 import sys
 import zipfile
 
@@ -92,9 +93,61 @@ def test_every_kind_of_formula(tmp_path, cell, expected):
         assert [value for _, _, value in cells(cc.read(path))] == expected
 
 
+def rewritten(path, *changes):
+    """The workbook with each pattern replaced in all of its XML."""
+    with zipfile.ZipFile(path) as old:
+        parts = {name: old.read(name).decode() for name in old.namelist()}
+    with zipfile.ZipFile(path, "w") as new:
+        for name, text in parts.items():
+            for pattern, replacement in changes:
+                text = re.sub(pattern, replacement, text)
+            new.writestr(name, text)
+    return path
+
+
+def test_formulas_that_all_give_zero(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", data=[["id", "a", "b"], ["p", "=1-1", 2], ["q", 3, 4]])
+    rewritten(path, ("<v ?/>|<v></v>", "<v>0</v>"), (' fullCalcOnLoad="1"', ""))
+    assert [value for _, _, value in cells(cc.read(path))] == [0, 2, 3, 4]
+
+
+def test_strict_workbooks_and_escaped_line_ends(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", data=[["id", "aEND", "b"], ["p", 1, 2]])
+    usual = "http://schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006/"
+    rewritten(path, (usual, r"http://purl.oclc.org/ooxml/\1/"), ("END", "_x000D_\nkg"))
+    assert cells(cc.read(path)) == [["p", "a\nkg", 1], ["p", "b", 2]]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "value"),
+    [("1.450", {"decimal": ","}, 1450), ("1.450", {"decimal": "."}, 1.45), ("1,5", {}, 1.5)],
+)
+def test_numbers_stored_as_text_beside_true_numbers(tmp_path, text, options, value):
+    path = workbook(tmp_path / "a.xlsx", data=[["id", "a", "b"], ["p", text, 2.125], ["q", 3, 4]])
+    assert [x for _, _, x in cells(cc.read(path, **options))] == [value, 2.125, 3, 4]
+    if options:
+        with pytest.raises(cc.InputError, match="'1.450'.*decimal=','"):
+            cc.read(path)
+
+
+def test_opendocument(tmp_path):
+    pd.DataFrame([[*line, None, None, None][:3] for line in SHEET]).to_excel(
+        path := tmp_path / "a.ods", engine="odf", header=False, index=False
+    )
+    assert cells(matrix := cc.read(path)) == CELLS
+    assert "OpenDocument sheet 'Sheet1'" in repr(matrix)
+    cell = "<table:table-cell {}/></table:table-row></table:table>"
+    last = "</table:table-row></table:table>"
+    with pytest.raises(cc.InputError, match="Row 5, column 4 holds a formula"):
+        cc.read(rewritten(path, (last, cell.format('table:formula="of:=1+1"'))))
+    huge = 'office:value-type="float" office:value="1" table:number-columns-repeated="999999999"'
+    with pytest.raises(cc.InputError, match="COCLUST_MAX_CELLS"):
+        cc.read(rewritten(path, (last, cell.format(huge))))
+
+
 def test_a_missing_reader_names_its_extra(tmp_path, monkeypatch):
     path = workbook(tmp_path / "a.xlsx", data=SHEET)
-    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
     with pytest.raises(cc.InputError, match=r"pip install '.\[excel\]'"):
         cc.read(path)
 
@@ -142,7 +195,7 @@ def test_sparse_arrays(tmp_path, kind):
     ]
     with pytest.raises(cc.InputError, match="absent='zero'.*absent='missing'"):
         cc.read(path)
-    with pytest.raises(cc.InputError, match="header does not apply"):
+    with pytest.raises(cc.InputError, match="header= does not apply"):
         cc.read(path, absent="zero", header=True)
 
 
@@ -152,6 +205,37 @@ def test_a_file_cut_short(tmp_path, kind):
     path.write_bytes(path.read_bytes()[:400])
     with pytest.raises(cc.InputError, match="cannot be opened"):
         cc.read(path)
+
+
+def test_repeated_sparse_cells_add_up(tmp_path):
+    x = scipy.sparse.coo_array(([1, 2, 5], ([0, 0, 1], [1, 1, 0])))
+    matrix = cc.read(written(tmp_path / "x", "scipy", x), absent="missing")
+    assert cells(matrix) == [[0, 1, 3], [1, 0, 5]]
+
+
+def test_a_matlab_object_beside_the_matrix(tmp_path):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def array(form, name, kind, content, n):
+        shape = element(5, struct.pack("<ii", n, 1))
+        head = element(6, struct.pack("<II", form, 0)) + shape + element(1, name)
+        return element(14, head + element(kind, content))
+
+    def opaque(name, kind):
+        """A string or a table is a reference into the unnamed array that ends the file."""
+        head = element(6, struct.pack("<II", 17, 0)) + element(1, name) + element(1, b"MCOS")
+        reference = array(13, b"", 6, struct.pack("<6I", 0xDD000000, 2, 1, 1, 1, 1), 6)
+        return element(14, head + element(1, kind) + reference)
+
+    data = (path := written(tmp_path / "x", "mat", X)).read_bytes()
+    objects = opaque(b"genes", b"string") + opaque(b"about", b"table")
+    path.write_bytes(data[:128] + objects + data[128:] + array(9, b"", 2, bytes(16), 16))
+    for options in ({}, {"variable": "x"}):
+        assert cells(matrix := cc.read(path, **options)) == cells(cc.Matrix.from_dense(X))
+    assert "ignored 'genes', 'about', 'labels'" in repr(matrix)
+    with pytest.raises(cc.InputError, match="'about' is text, a table"):
+        cc.read(path, variable="about")
 
 
 def test_several_variables_and_pickles(tmp_path):

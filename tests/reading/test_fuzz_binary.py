@@ -1,4 +1,4 @@
-"""Damaged HDF5, Parquet, MATLAB and xls files, which other libraries parse in compiled code."""
+"""Damaged binary files, which other libraries parse in compiled code."""
 
 import contextlib
 import io
@@ -18,6 +18,8 @@ from helpers import survey
 
 import coclust_ppl as cc
 
+pytestmark = pytest.mark.filterwarnings("ignore:Left out the|The table is read as a list")
+TYPED = "feather", "spss", "stata", "sas"
 X = writers.counts(5, 4)
 WORDS = [0, 1, 2, 8, 14, 15, 255, 256, 2**15, 2**16 - 1, 10**6, 2**31 - 1, 2**32 - 1]
 OPTIONS = [{}, {}, {}, {"missing": 3}, {"keep": "repeats"}, {"col": 1}, {"variable": "x"}]
@@ -26,7 +28,7 @@ OPTIONS = [{}, {}, {}, {"missing": 3}, {"keep": "repeats"}, {"col": 1}, {"variab
 def samples(folder):
     """Each sample's bytes and options, by name."""
     found = {}
-    for name in ("h5ad", "biom_hdf5", "tenx_hdf5", "parquet", "matlab", "excel"):
+    for name in ("h5ad", "biom_hdf5", "tenx_hdf5", "parquet", "matlab", "excel", *TYPED):
         options = writers.WRITERS[name](folder / name, X)[0]
         found[name] = (folder / name).read_bytes(), options
 

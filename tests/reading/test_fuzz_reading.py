@@ -15,10 +15,11 @@ from fuzzing import Tally, fuzzing_seeds
 import coclust_ppl as cc
 
 INPUTS = Path(__file__).parent / "inputs"
+pytestmark = pytest.mark.filterwarnings("ignore:Left out the|The table is read as a list")
 PIECES = [
     *(bytes([byte]) for byte in b"\n\r\t ,;|:\"'\\#%!.-+0159eD\0\x1f\x85\xa0\xff{["),
     *b"NA nan inf 1e999 -1 0 007 1.0 1,5 qid:1 1:1 :: .. ? #1.3".split(),
-    *b"Total All yes id user rating".split(),
+    *b"Total All yes id user rating 5% $5 2-3 '=a 2020-01-02".split(),
     *(b"", b"9" * 25, b"\n\n", b",,,,,\n", b"Source: x\n", "é\u200b²٣".encode(), b"\xef\xbb\xbf"),
 ]
 OPTIONS = {
@@ -36,6 +37,8 @@ OPTIONS = {
     "encoding": ["latin-1", "utf-16"],
     "absent": ["zero", "missing"],
     "pairs": [(0, 1)],
+    "categorical": [0, 1],
+    "network": ["directed", "undirected"],
     "variable": ["0.03"],
     "keep": ["totals", "notes", "metadata", "headers", "spelling", "repeats"],
     "format": ["text", "svmlight", "lda-c", "uci", "snap", "netflix"],
@@ -45,8 +48,10 @@ OPTIONS = {
 def samples(folder):
     """Each sample's files by name, and its options."""
     found = [(path, {}) for path in sorted(INPUTS.iterdir()) if path.suffix not in (".gz", ".json")]
+    found.remove((INPUTS / "ordinary", {}))
+    found += [(path, {}) for path in sorted((INPUTS / "ordinary").iterdir())]
     for name, write in writers.WRITERS.items():
-        if not re.search("hdf5|h5ad|parquet|matlab", name):
+        if not re.search("hdf5|h5ad|parquet|matlab|feather|spss|stata|sas", name):
             found.append((folder / name, write(folder / name, writers.counts(5, 4))[0]))
     for path, options in found:
         paths = sorted(path.iterdir()) if path.is_dir() else [path]

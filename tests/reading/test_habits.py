@@ -10,6 +10,7 @@ import coclust_ppl as cc
 from coclust_ppl._data.parts import as_cells, as_matrix
 from coclust_ppl._reading import read_pairs
 
+pytestmark = pytest.mark.filterwarnings("ignore:Left out the .* of totals")
 HEADER, BODY = "region,a,b,c,d\n", "north,1,20,3,4\neast,5,6,70,8\nsouth,9,10,11,120\n"
 TABLE, ROWS, COLS = HEADER + BODY, ["north", "east", "south"], list("abcd")
 X = [[1, 20, 3, 4], [5, 6, 70, 8], [9, 10, 11, 120]]
@@ -110,11 +111,23 @@ def test_a_sum_that_no_label_calls_a_total_is_kept_and_pointed_out(write):
     assert "kept the last column, which is the sum" in repr(cc.read(path))
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("tímto", "cp852"), ("bébé", "cp850")])
-def test_a_sign_within_a_word_shows_another_code_page(write, name, encoding):
-    with pytest.raises(cc.InputError, match="Pass the file's encoding"):
-        cc.read(path := write(TABLE.replace("north", name).encode(encoding)))
-    assert cc.read(path, encoding=encoding).row_names[0] == name
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-32", "cp1252"])
+@pytest.mark.parametrize("name", ["µg/m³", "±5 °C", "€ – £", "“Ærø”", "½ ‰"])
+def test_signs_in_names_are_not_taken_for_another_encoding(write, name, encoding):
+    matrix = cc.read(write(TABLE.replace("north", name).encode(encoding)))
+    assert matrix.row_names[0] == name
+    assert f"encoding {encoding}" in repr(matrix)
+
+
+def test_another_code_page_needs_its_name(write):
+    with pytest.raises(cc.InputError, match="encoding='cp1251'"):
+        cc.read(
+            path := write(
+                TABLE.replace("north", "Москва").replace("east", "Казань").encode("cp1251")
+            )
+        )
+    assert (matrix := cc.read(path, encoding="cp1251")).row_names[0] == "Москва"
+    assert "encoding cp1251" in repr(matrix)
 
 
 def test_categories_that_differ_in_case_are_pointed_out(write):
@@ -183,9 +196,8 @@ def test_groups_above_categories(write):
         (TABLE + "\nyear,x\n2019,1\n2020,2\n", "Line 6 has 2 fields"),
         (TABLE + "ea\u200bst,1,2,3,4\n", "'east' appears more than once"),
         (LONG + "ann,tea\xa0\u200b,2\n", "given 2 times"),
-        ("p,q,r\nann,7,red\nbob,7,blue\n", "layout='long' or"),
+        ("p,q,r\nann,7,red\nbob,7,blue\nann,8,red\n", "layout='long' or"),
         ("id,a,b\np,1,-\nq,2,-\n", "missing='-'"),
-        ("id,a,why\n" + "".join(f"p{i},{i},as {i}\n" for i in range(6)), "'why'.*keep='metadata'"),
     ],
 )
 def test_what_is_unclear_is_refused(write, text, message):
@@ -195,9 +207,13 @@ def test_what_is_unclear_is_refused(write, text, message):
 
 def test_a_column_that_describes_the_rows(write):
     text = "Gene ID,Gene name,a,b\n" + "".join(f"g{i},Zq{i},{i},1\n" for i in range(6))
-    assert cc.read(path := write(text)).col_names.tolist() == ["a", "b"]
-    assert cc.read(path, layout="wide", row="Gene name").row_names[0] == "Zq0"
-    assert cc.read(write("OTU,a,b,taxonomy\no1,1,2,k__A\no2,3,4,k__A\n")).shape == (2, 2)
+    with pytest.warns(UserWarning, match="'Gene name' .ids or free text"):
+        assert cc.read(path := write(text)).col_names.tolist() == ["a", "b"]
+    assert cc.read(path, keep="metadata").col_names.tolist() == ["Gene name", "a", "b"]
+    with pytest.warns(UserWarning, match="'Gene ID'"):
+        assert cc.read(path, layout="wide", row="Gene name").row_names[0] == "Zq0"
+    with pytest.warns(UserWarning, match="'taxonomy' .descriptions"):
+        assert cc.read(write("OTU,a,b,taxonomy\no1,1,2,k__A\no2,3,4,k__A\n")).shape == (2, 2)
 
 
 def test_repeated_names(write):
@@ -227,7 +243,7 @@ def test_repeated_names(write):
 )
 def test_names(write, ids, names):
     text = "user;item;n\n" + "".join(f"{name};x{i};2\n" for i, name in enumerate(ids))
-    matrix = cc.read(write(text))
+    matrix = cc.read(write(text), layout="long")
     assert matrix.row_names.tolist() == names
     assert ("stay apart" in repr(matrix)) == ("Tea" in ids)
 

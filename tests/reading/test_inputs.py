@@ -14,6 +14,7 @@ import pytest
 
 import coclust_ppl as cc
 
+pytestmark = pytest.mark.filterwarnings("ignore:Left out the row of totals")
 INPUTS = Path(__file__).parent / "inputs"
 EXPECTED = json.loads((INPUTS / "expected.json").read_text())
 

@@ -24,7 +24,7 @@ from coclust_ppl._data import limits
 
 CAPPED = """
 import json, resource, sys
-import h5py, openpyxl, pyarrow.parquet, coclust_ppl as cc
+import h5py, python_calamine, pyarrow.parquet, coclust_ppl as cc
 held = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (held + 500_000_000,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (60, 60))

@@ -111,10 +111,10 @@ LONG_, WIDE_ = {"layout": "long"}, {"layout": "wide"}
         ("5,6,7\n8,1,2\n", {"header": True, "index": True}, grid([1, 2], (8,), (6, 7))),
         ("1,1,5\n1,2,3\n", LONG_, {(1, 1): 5, (1, 2): 3}),
         ("1 7 5 880000000\n2 8 3 880000001\n", {}, {(1, 7): 5, (2, 8): 3}),
-        ("a,x,1\nb,z,2\n", {}, {("a", "x"): 1, ("b", "z"): 2}),
+        ("a,x,1\nb,z,2\na,z,3\n", {}, {("a", "x"): 1, ("b", "z"): 2, ("a", "z"): 3}),
         ("p,q,r\n01,1,5\n02,1,99\n", {"missing": 99, **LONG_}, {("01", 1): 5}),
         ("99,99,1\n2,3,99\n", {"missing": 99, **LONG_}, {(99, 99): 1}),
-        ("user,item,time,rating\n1,2,3,4\n", {}, {(1, 2): 4}),
+        ("user,item,timestamp,rating\n1,2,3,4\n", {}, {(1, 2): 4}),
         ("value,col,row\n1,2,3\n", {}, {(3, 2): 1}),
         ("p,q,r\n1,2,3\n", {"row": "r", "col": 0}, {(3, 1): 2}),
         ("p,q,r\na,x,yes\nb,x,no\n", LONG_, {("a", "x"): 1, ("b", "x"): 0}),
@@ -123,7 +123,11 @@ LONG_, WIDE_ = {"layout": "long"}, {"layout": "wide"}
         ("1,1,5\n1,1,3\n", {"duplicates": "mean"}, {(1, 1): 4}),
         ("1.5,2,3\n1.5,2,3\n", {"duplicates": "sum"}, grid([1.5, 2, 3] * 2, cols=range(3))),
         ('row,col,value\n"a,\n""b""",x,1\n', {}, {('a,\n"b"', "x"): 1}),
-        ("a,чай,1\nb,чай,2\n".encode("cp1251"), {"encoding": "cp1251"}, grid([1, 2], AB, ["чай"])),
+        (",чай\na,1\nb,2\n".encode("cp1251"), {"encoding": "cp1251"}, grid([1, 2], AB, ["чай"])),
+        ("1.0,7.0,5,880000000\n2.0,8.0,3,880000001\n", {}, {(1, 7): 5, (2, 8): 3}),
+        (",x,z\na,5%,$6\nb,0,-$1.50\n", {}, grid([5, 6, 0, -1.5], AB, XZ)),
+        ("k,x\n11,0.5\n12,2.5\n", {}, grid([11, 0.5, 12, 2.5], cols=("k", "x"))),
+        (",x,z\n'=a,1,'+\n'-b',2,'-\n", {}, grid([1, "+", 2, "-"], ("=a", "'-b'"), XZ)),
     ],
 )
 def test_readings(write, text, options, expected):
@@ -137,11 +141,12 @@ def test_readings(write, text, options, expected):
         ("0,1,2\n1,1,3\n", LONG_, "header=True or header=False"),
         ("land,2019,2020\nFR,3,4\nDE,5,2\n", {}, "header=True or header=False"),
         ("a,1.5,oops,2\nb,1,2,3\n", {}, "header=True or header=False"),
-        ("k,x,z\n11,0.5,1.5\n12,2.5,3.5\n", {}, "index=True or index=False"),
+        ("a,x,1\nb,z,2\n", {}, "layout='long' or layout='wide'"),
+        ("11,0.5,1.5\n12,2.5,3.5\n", {}, "index=True or index=False"),
         ("a,,\nb,1.5,2\nc,3,4\n", {}, "Line 1 could be a title"),
         (",x,z\na,1.234,2\n".replace(",", ";"), {}, "'1.234' at line 2.*decimal="),
         ("a;1,5;2\nb;2.5;3\n", {}, "not a number when the decimal mark"),
-        ("чай,1\n".encode("cp1251"), {}, "Line 1.*encoding="),
+        ("чай,1\n".encode("cp1251"), {}, "encoding="),
         ("1.5,2,3\n\n4,5\n6,7,8\n", {}, "Line 3 has 2 fields, but the table has 3"),
         ("1.5,2\n3,4,5\n6,7,8\n", {}, "Line 1 has 2 fields"),
         ("1.5\n3,4,5\n6,7,8\n", {}, "Line 1 has 1 field,"),
@@ -151,18 +156,16 @@ def test_readings(write, text, options, expected):
         (LONG + "a,b,oops\n", {}, "'oops' at line 7, column 'rating'.*missing='oops'"),
         (LONG + "a,b,y\n", {}, "'y' at line 7"),
         (LONG + "a,b,True\n", {}, "'True' at line 7"),
-        ("a,x,oops\na,z,1\nb,x,2\n", {}, "'oops' at line 1"),
+        ("a,x,oops\na,z,1\nb,x,2\n", {"header": False}, "'oops' at line 1"),
         (LONG + "a,b,-Inf\n", {}, "line 7.*infinite"),
         (WIDE + "a,1e999,1,1\n", {}, "line 5, column 'café' is infinite"),
-        ("who,x,z,note\na,y,n,ok\nb,n,y,late\nc,y,y,lost\n", {}, "'note'.*'(ok|late)'"),
-        ("1.0,7.0,5,880000000\n2.0,8.0,3,880000001\n", {}, "layout='long' or"),
-        (",x,z\na,5%,6%\n", {}, "Remove the units"),
+        (",x,z\na,5%,6%\nb,0.2,7%\n", {}, "'0.2' at line 3, column 'x'.*another unit.*'5%'"),
         (LONG + ",b,1\n", {}, "row name at line 7"),
         (LONG + "NA,tea,1\n", {}, "duplicates="),
-        (WIDE + "NA,1.5,1,1\n", {}, "'NA' appears more than once, at lines 2 and 5"),
+        (WIDE + "NA,1.5,1,1\n", {"index": True}, "'NA' appears more than once, at lines 2 and 5"),
         ("id,x,x\na,1,2\n", {}, "'x' appears more than once"),
-        ("user,item\n1,2\n", {}, "needs 3 columns"),
-        ("user,item,p,q\n1,2,3,4\n", {}, "Pass value"),
+        ("user,item\n1,2\n", {}, r"pairs=\(0, 1\)"),
+        ("user,item,p,q\n1,2,3,4\n", LONG_, "Pass value='p'"),
         ("user,item,rating\n", {}, "nothing below the header"),
         ("", {}, "empty"),
         (" \n,,\n", {}, "empty"),
@@ -200,16 +203,17 @@ def test_paths_that_are_not_files(tmp_path):
 
 
 def test_repr_says_how_the_file_was_read(write):
-    matrix = cc.read(write("Sales\nuser;item;rating;note\n1;2;3,5;é\n".encode("cp1252")))
+    with pytest.warns(UserWarning, match="leaves out 'note'"):
+        matrix = cc.read(write("Sales\nuser;item;rating;note\n1;2;3,5;é\n".encode("cp1252")))
     assert repr(matrix).splitlines()[1].strip() == (
         "read from data.txt: long, semicolon-separated, header, row='user', col='item', "
         "value='rating', decimal commas, ignored column 'note', skipped the title on line 1, "
-        "decoded as Windows-1252"
+        "encoding cp1252"
     )
 
 
 def test_faults_far_below_the_first_lines(write):
-    text = "user,item,rating\n" + "".join(f"{i},{i % 7},1\n" for i in range(40_000))
+    text = "user,item,rating\n" + "".join(f"{i // 7},{i % 7},1\n" for i in range(40_000))
     assert cc.read(write(text + "007,1,2\n")).row_names[:2].tolist() == ["0", "007"]
     with pytest.raises(cc.InputError, match="'x' at line 40002"):
         cc.read(write(text + "1,5,x\n"))

@@ -13,7 +13,7 @@ from strategies import frames, seeded
 
 import coclust_ppl as cc
 
-pytestmark = pytest.mark.filterwarnings("ignore:Every listed value is 1")
+pytestmark = pytest.mark.filterwarnings("ignore:Every listed value is 1|Left out the .* of totals")
 
 
 @pytest.fixture(scope="module")

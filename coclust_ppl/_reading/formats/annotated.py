@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from coclust_ppl._data.matrix import Matrix
-from coclust_ppl._reading.files import choose, decode, parsing, refused
+from coclust_ppl._reading.files import choose, parsing, refused, text_of
 from coclust_ppl._reading.formats.arrays import from_array
 from coclust_ppl._reading.formats.hdf5 import Store, as_text, opened
+from coclust_ppl._reading.formats.market import of_one_type
 from coclust_ppl._reading.options import Options
 from coclust_ppl._reading.packing import File
 from coclust_ppl._reading.sparse import Names, from_cells, listed_names
@@ -31,7 +32,7 @@ def read_hdf5(file: File, options: Options) -> tuple[Matrix, list[str]]:
             cells = store.cells("observation/matrix", len(ids[0]))
             return from_cells(cells, _names(*ids, options, notes), options, "zero"), notes
         if genomes := [name for name in store.root if store.get(f"{name}/barcodes") is not None]:
-            return _tenx(store, choose("variable", options.variable, genomes, genomes), options)
+            return _tenx(store, genomes, options)
     raise refused(
         "an HDF5 file other than h5ad, 10x's or BIOM",
         "Load it with xarray or h5py and pass the result to fit or to Matrix.",
@@ -45,7 +46,7 @@ def is_json(head: str, options: Options) -> bool:
 
 def read_biom(file: File, options: Options) -> tuple[Matrix, list[str]]:
     """BIOM 1.0, sparse or dense."""
-    text = decode(file.data, options.encoding)[0]
+    text = text_of(file, options)
     if '"matrix_type"' not in text and '"Biological Observation Matrix' not in text:
         raise refused("a JSON file")
     with parsing():
@@ -77,7 +78,7 @@ def _anndata(store: Store, options: Options) -> tuple[Matrix, list[str]]:
     name = choose("variable", given, found, ["X"] if "X" in found else found)
     notes = ["AnnData", f"variable {name!r}"]
     if others := [other for other in found if other != name]:
-        notes.append(f"ignored {str(others)[1:-1]} (see variable)")
+        notes.append(f"ignored {str(others)[1:-1]} (see variable=)")
     genes = _index(store, f"{raw}var" if name == "raw" else "var", options.col)
     names = _names(_index(store, "obs", None), genes, options, notes)
     if not store.is_group(path := paths[name]):
@@ -104,19 +105,26 @@ def _index(store: Store, path: str, column: Any) -> list[str]:
     return store.texts(f"{path}/{name}") if grouped else store.texts(path, name)
 
 
-def _tenx(store: Store, group: str, options: Options) -> tuple[Matrix, list[str]]:
+def _tenx(store: Store, groups: list[str], options: Options) -> tuple[Matrix, list[str]]:
     """It is stored by barcode, so cells as rows cost nothing."""
+    # Cell Ranger 2 has a group for each genome, and later versions a type for each feature.
+    typed = len(groups) == 1 and store.get(f"{groups[0]}/features/feature_type") is not None
+    group = choose("variable", None if typed else options.variable, groups, groups)
     recent = store.is_group(f"{group}/features")
     lists = ("features/id", "features/name") if recent else ("genes", "gene_names")
     if options.col not in (None, 0, 1):
-        raise InputError("col is 0 for the features' ids, or 1 for their names.")
+        raise InputError("Pass col=0 for the features' ids, or col=1 for their names.")
     listed = lists[options.col == 1]
     notes = ["10x", f"cells as rows, column names from {listed}"]
     ids = store.texts(f"{group}/barcodes"), store.texts(f"{group}/{listed}")
     if store.array(f"{group}/shape").tolist() != [len(ids[1]), len(ids[0])]:
         raise InputError("The shape does not fit the lists of features and barcodes.")
     cells = store.cells(group, len(ids[0]))
-    return from_cells(cells, _names(*ids, options, notes), options, "zero"), notes
+    features = ids[1]
+    if typed:
+        types = store.texts(f"{group}/features/feature_type")
+        cells, features = of_one_type(cells, features, types, options, notes)
+    return from_cells(cells, _names(ids[0], features, options, notes), options, "zero"), notes
 
 
 def _names(rows: list[str], cols: list[str], options: Options, notes: list[str]) -> Names:

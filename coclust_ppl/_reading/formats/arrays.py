@@ -60,7 +60,7 @@ def _read(
         notes.append(f"ignored {str(others)[1:-1]}")
     if (x := arrays[name]) is None:
         raise InputError(
-            f"{name!r} is text, a cell array or a structure. Save its matrix by itself."
+            f"{name!r} is text, a table, a cell array or a structure. Save its matrix by itself."
         )
     if not scipy.sparse.issparse(x):
         return from_array(x, options), notes
@@ -74,7 +74,8 @@ def _read(
             if (x.indptr[1:] < x.indptr[:-1]).any():
                 raise unreadable("the index of the sparse matrix is out of order")
         x = x.tocoo()
-    return from_cells((x.row, x.col, x.data), names, options), [*notes, "sparse"]
+    # Repeated cells add up, as they do in SciPy.
+    return from_cells((x.row, x.col, x.data), names, options, duplicates="sum"), [*notes, "sparse"]
 
 
 def _is_matrix(x: Any) -> bool:

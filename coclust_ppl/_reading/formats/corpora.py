@@ -13,7 +13,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from coclust_ppl._data.matrix import Cells, Matrix
-from coclust_ppl._reading.files import decode, parsing, plain
+from coclust_ppl._reading.files import parsing, text_of
 from coclust_ppl._reading.formats.numbers import GAP, Numbers, not_a_number, parse
 from coclust_ppl._reading.options import Options, left_out
 from coclust_ppl._reading.packing import File, plain_name
@@ -55,7 +55,7 @@ def is_pairs(head: str, options: Options) -> bool:
     if all(map(_CLOCK.fullmatch, pairs)):
         raise InputError(
             f"Fields such as {pairs[0]!r} could be times or index:value pairs. Pass "
-            "format='text', 'svmlight' or 'lda-c'."
+            "format='text', format='svmlight' or format='lda-c'."
         )
     return True
 
@@ -72,7 +72,9 @@ def is_ldac(head: str, options: Options) -> bool:
     counts = [match[1] for match in found if match[1] == str(match[3].count(":"))]
     # The leading number could be one class's label, and then terms would count from 1.
     if len(counts) == len(found) and len(set(counts)) < 2 and not re.search(r"\b0:", head):
-        raise InputError("The lines could be svmlight or LDA-C. Pass format='svmlight' or 'lda-c'.")
+        raise InputError(
+            "The lines could be svmlight or LDA-C. Pass format='svmlight' or format='lda-c'."
+        )
     return len(counts) == len(found) or (len(set(counts)) > 2 and len(counts) > 0.7 * len(found))
 
 
@@ -83,8 +85,9 @@ def is_uci(head: str, options: Options) -> object:
 
 def read_svmlight(file: File, options: Options) -> tuple[Matrix, list[str]]:
     """Features count from 1, unless one is 0 or scikit-learn's comment says that they do not."""
+    zero_based = b"indices are zero-based" in file.data[:1000].lower()
     (rows, cols, values), labels, _, lines, queries = _parse(file, options)
-    first = int(cols.min() > 0 and b"indices are zero-based" not in file.data[:1000].lower())
+    first = int(cols.min() > 0 and not zero_based)
     cols -= first
     names = positions(len(labels), int(cols.max()) + 1)
     notes = [f"features counted from {first}"]
@@ -135,7 +138,7 @@ def read_uci(file: File, options: Options) -> tuple[Matrix, list[str]]:
     with parsing():
         listed = file.beside(f"vocab{name[7:]}") if name.lower().startswith("docword") else None
     if listed is not None:
-        vocabulary = decode(listed.data, options.encoding)[0].strip("\n").split("\n")
+        vocabulary = text_of(listed, options).strip("\n").split("\n")
         if len(vocabulary) == len(set(vocabulary)) == n_words:
             names, notes = (names[0], pd.Index(vocabulary)), [f"words from {listed.name}"]
         else:
@@ -154,7 +157,7 @@ def _lines(text: str) -> list[str]:
 def _parse(file: File, options: Options) -> _Pairs:
     found = _Pairs((np.empty(0),) * 3, [], np.empty(0), [], [])
     counts, parts, batch, size = [], [], [], 0
-    for number, line in enumerate(_lines(plain(file.data, options.encoding).decode("latin-1")), 1):
+    for number, line in enumerate(_lines(text_of(file, options)), 1):
         if not line.strip():
             continue
         if not (match := _LINE.fullmatch(line)):

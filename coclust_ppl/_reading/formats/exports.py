@@ -1,7 +1,7 @@
 """Wide tables that a known program wrote, so that their parts need no guessing.
 
-Each is told by its first lines, in text or in a workbook: GCT; BIOM's, QIIME's and mothur's tables;
-and the World Bank's and Qualtrics' exports. GEO's is cut from its file first.
+Each is told by its first lines, in text or in a workbook: GCT; the tables of BIOM, QIIME, mothur
+and featureCounts; and World Bank and survey exports. GEO's is cut from its file first.
 """
 
 import re
@@ -14,16 +14,22 @@ from coclust_ppl._data.entries import heads_values
 from coclust_ppl._reading.files import choose
 from coclust_ppl._reading.formats.margins import Line, filled, margin_of
 from coclust_ppl._reading.names import joined
-from coclust_ppl._reading.options import Options, counted, left_out, mostly_words, on_lines
+from coclust_ppl._reading.options import Options, counted, left_out, on_lines
+from coclust_ppl._reading.spelling import mostly_words
 from coclust_ppl._reading.table import FIELD, Roles, Table
 from coclust_ppl.models.errors import InputError
 
 _GCT_IDS = frozenset({"name", "id", "description"})
 _BIOM_CORNER = re.compile(r"(?i)# ?(otu|asv|zotu|feature)[ _-]?(id|table)?")
 _LINEAGE = re.compile(r"(?i)taxonomy|consensus ?lineage|confidence")
+_FEATURE_COUNTS = ("geneid", "chr", "start", "end", "strand", "length")
 _BANK_NAMES = ("country name", "indicator name", "series name", "time")
 _BANK_CODES = ("country code", "indicator code", "series code", "time code")
 _BANK_YEAR = re.compile(r"(?i)[0-9]{4}([QM][0-9]+)?( \[YR.*\])?")
+_WHOLE_ANSWER = re.compile("(?i)(open-ended )?response|")
+_COLLECTOR_FIELDS = re.compile(
+    "collectorid|(start|end)date|ipaddress|emailaddress|(first|last)name|customdata[0-9]*"
+)
 _IMPORT_ID = re.compile(r"""(?i)\{\s*["']?ImportId["']?\s*:\s*["']?([^"',}]*)""")
 _QUESTION = re.compile(r"(?i)(\w+?_)?QID[0-9]")
 # Timers, the browser's details, and the order in which things were shown.
@@ -52,6 +58,7 @@ class Export:
     end : the last line above the data, if that is not one of those.
     n_rows : how many rows it declares.
     part : a column that tells apart several tables, of which ``variable`` picks one.
+    boxes : for each question with boxes to tick, its columns.
     """
 
     name: str
@@ -61,6 +68,7 @@ class Export:
     end: int = 0
     n_rows: int | None = None
     part: int | None = None
+    boxes: Sequence[Sequence[int]] = ()
 
     def split(self, head: list[Line], options: Options) -> tuple[list[Line], list[Line], list[str]]:
         """The lines above the table, its own with one header, and notes."""
@@ -88,6 +96,8 @@ class Export:
                 f"{len(table.records) - 1:,}. Check that it is complete, or correct the header."
             )
         table = replace(table, headed=True, export=self.roles, ambiguous=[])
+        if self.boxes:
+            table = _ticked(table, self.boxes)
         if self.part is None:
             options.refuse(("variable",), self.name)
             return table
@@ -100,7 +110,7 @@ class Export:
             table,
             records=[table.records[i] for i in kept],
             lines=[table.lines[i] for i in kept],
-            notes=table.notes + [f"only label {name!r} (see variable)"] * (len(names) > 1),
+            notes=table.notes + [f"only label {name!r} (see variable=)"] * (len(names) > 1),
         )
 
 
@@ -196,6 +206,15 @@ def _mothur(lines: list[Line], margin: int) -> Export | None:
     return Export("mothur", lines[0], roles, part=keys["label"])
 
 
+def _feature_counts(lines: list[Line], margin: int) -> Export | None:
+    """Each gene's place and length come before the samples."""
+    keys = {name.lower(): j for j, name in enumerate(lines[0][1])}
+    if not set(_FEATURE_COUNTS) <= set(keys):
+        return None
+    lead, *metadata = (keys[name] for name in _FEATURE_COUNTS)
+    return Export("featureCounts", lines[0], Roles([lead], metadata))
+
+
 def _world_bank(lines: list[Line], margin: int) -> Export | None:
     """An indicator's download, or DataBank's, whose columns of labels come in any order."""
     names = {j: name.lower() for j, name in enumerate(lines[0][1]) if name}
@@ -239,6 +258,43 @@ def _qualtrics(lines: list[Line], margin: int) -> Export | None:
     return Export("Qualtrics", lines[0], Roles(labels, about)) if labels and about[4:] else None
 
 
+def _survey_monkey(lines: list[Line], margin: int) -> Export | None:
+    """Questions, and below them "Response", or the parts of a question that has several columns."""
+    if len(lines) < 3 or len(lines[0][1]) != len(lines[1][1]):
+        return None
+    (number, questions), (end, parts) = lines[:2]
+    columns = range(margin, max(filled(questions), filled(parts)))
+    about = [j for j in columns if questions[j] and not parts[j]]
+    labels = [j for j in about if _key(questions[j]) == "respondentid"]
+    named = all(questions[j] or parts[j] for j in columns) and any(parts)
+    if not named or not (
+        labels or (about and any(map(_WHOLE_ANSWER.fullmatch, filter(None, parts))))
+    ):
+        return None
+    names, groups, question = list(questions), dict[str, list[int]](), ""
+    for j in columns:
+        question = questions[j] or question
+        names[j] = question if _WHOLE_ANSWER.fullmatch(parts[j]) else joined([question, parts[j]])
+        # A box that is ticked holds its own heading.
+        if {fields[j] for _, fields in lines[2:] if j < len(fields)} <= {"", parts[j]}:
+            groups.setdefault(question, []).extend([j] * (names[j] != question))
+    metadata = [j for j in about if _COLLECTOR_FIELDS.fullmatch(_key(questions[j]))]
+    boxes = [group for group in groups.values() if len(group) > 1]
+    return Export("SurveyMonkey", (number, names), Roles(labels, metadata), end=end, boxes=boxes)
+
+
+def _ticked(table: Table, boxes: Sequence[Sequence[int]]) -> Table:
+    """A ticked box is 1 and the others are 0, unless the question was passed over."""
+    lines = [record.split(FIELD) for record in table.records]
+    for fields in lines[1:]:
+        for group in (group for group in boxes if any(fields[j] for j in group)):
+            for j in group:
+                ticked = table.first[j].endswith(f" / {fields[j]}")
+                fields[j] = "1" if ticked else fields[j] or "0"
+    notes = [*table.notes, "ticked boxes as 1, and their question's others as 0"]
+    return replace(table, records=list(map(FIELD.join, lines)), notes=notes)
+
+
 def _key(heading: str) -> str:
     return re.sub(r"[\W_]", "", heading).lower()
 
@@ -248,6 +304,8 @@ _TESTS: tuple[Callable[[list[Line], int], Export | None], ...] = (
     _qiime,
     _biom,
     _mothur,
+    _feature_counts,
     _world_bank,
     _qualtrics,
+    _survey_monkey,
 )

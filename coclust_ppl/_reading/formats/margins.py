@@ -6,17 +6,15 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from coclust_ppl._reading.names import joined
-from coclust_ppl._reading.options import (
+from coclust_ppl._reading.options import Options, left_out, on_lines
+from coclust_ppl._reading.spelling import (
     MISSING_NUMBER,
     TRUTH,
-    Options,
     distinct,
     is_number,
     is_word,
     is_year,
-    left_out,
     mostly_words,
-    on_lines,
 )
 from coclust_ppl._reading.totals import is_total
 
@@ -97,7 +95,8 @@ def split_titles(
             names = fields[1:] if fields[0] == "#" else [fields[0][2:], *fields[1:]]
         else:  # R leaves out the corner.
             names = ["", *fields] if len(fields) > 1 else []
-        if len(names) == needed and (header or is_heading(names[1:], start)):
+        remark = any(name.endswith(":") for name in names)
+        if len(names) == needed and not remark and (header or is_heading(names[1:], start)):
             start -= 1
             head = [*head[:start], (number, names), *head[start + 1 :]]
     titles = [i for i in range(start) if any(head[i][1])]

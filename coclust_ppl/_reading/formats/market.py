@@ -4,12 +4,14 @@ SciPy's reader stops a number at the first character that it does not expect, so
 """
 
 import re
+from collections import Counter
+from itertools import compress
 from pathlib import PurePosixPath
 
 import numpy as np
 
 from coclust_ppl._data.matrix import Cells, Matrix
-from coclust_ppl._reading.files import decode, parsing
+from coclust_ppl._reading.files import choose, parsing, text_of, unreadable
 from coclust_ppl._reading.formats.arrays import from_array
 from coclust_ppl._reading.formats.numbers import GAP, Numbers
 from coclust_ppl._reading.formats.text import split
@@ -73,15 +75,38 @@ def read_tenx(file: File, options: Options) -> tuple[Matrix, list[str]]:
     width = min(map(len, listed), default=1)
     column = 0 if options.col is None else options.col
     if not isinstance(column, int) or not 0 <= column < width:
-        raise InputError(f"col is a position in {features.name}, from 0 to {width - 1}.")
+        raise InputError(f"col= is a position in {features.name}, from 0 to {width - 1}.")
     notes.append(f"cells as rows, column names from column {column} of {features.name}")
     rows = listed_names([fields[0] for fields in cells], "row", options, notes)
-    cols = listed_names([fields[column] for fields in listed], "column", options, notes)
+    names = [fields[column] for fields in listed]
+    if width > 2:
+        content, names = of_one_type(content, names, [x[2] for x in listed], options, notes)
+    else:
+        options.refuse(("variable",), "10x")
+    cols = listed_names(names, "column", options, notes)
     return from_cells(content, (rows, cols), options, "zero"), notes
 
 
+def of_one_type(
+    cells: Cells, names: list[str], types: list[str], options: Options, notes: list[str]
+) -> tuple[Cells, list[str]]:
+    """The cells and names of the type of 10x feature that was asked for, or else of them all."""
+    if options.variable is None:
+        if len(counts := Counter(types)) > 1:
+            mixed = " and ".join(f"{n:,} {kind!r}" for kind, n in counts.most_common(5))
+            notes.append(f"features of several types, {mixed} (see variable=)")
+        return cells, names
+    kinds, (rows, cols, values) = list(dict.fromkeys(types)), cells
+    kept = np.array(types) == choose("variable", options.variable, kinds, kinds)
+    if len(types) != len(names) or len(rows) != len(cols) or len(cols) != len(values):
+        raise unreadable("its lists differ in length")
+    notes.append(f"only the features of type {options.variable!r}")
+    at = kept[cols]
+    return (rows[at], (kept.cumsum() - 1)[cols[at]], values[at]), list(compress(names, kept))
+
+
 def _fields(file: File, options: Options) -> list[list[str]]:
-    text = decode(file.data, options.encoding)[0]
+    text = text_of(file, options)
     sep, lines = split(text, None)
     found = [fields for _, fields in lines if any(fields)]
     if sep == " " and min(map(len, found), default=0) < 2:  # One name a line, spaces and all.

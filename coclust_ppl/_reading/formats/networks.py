@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
-from coclust_ppl._data.matrix import Cells, Matrix
+from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._reading.files import parsing
 from coclust_ppl._reading.formats.numbers import GAP, Numbers
 from coclust_ppl._reading.options import Options, counted, ignored_columns
 from coclust_ppl._reading.packing import File, Folder, plain_name
-from coclust_ppl._reading.sparse import Names, from_cells, mirrored, positions
+from coclust_ppl._reading.sparse import Names, from_cells, from_links, positions
 from coclust_ppl.models.errors import InputError
 
 Ids = Int[np.ndarray, " links"]
@@ -48,7 +48,7 @@ def read_konect(file: File, options: Options) -> tuple[Matrix, list[str]]:
     width = len(text.peek())
     column = options.value if options.value is not None else 2 if width > 2 else None
     if column is not None and not (isinstance(column, int) and 2 <= column < width):
-        raise InputError(f"value is a position from 2, and the lines have {width} fields.")
+        raise InputError(f"value= is a position from 2, and the lines have {width} fields.")
     if column is None and kind not in _PLAIN:
         raise InputError(f"The links are {kind}, but line {text.line(0)} has no weight.")
     sources, targets, *weights = text.columns(
@@ -60,16 +60,19 @@ def read_konect(file: File, options: Options) -> tuple[Matrix, list[str]]:
         text.check_count(len(values), count)
     notes = [f"{shape} {kind}"]
     if unused := [j for j in range(2, width) if j != column]:
-        notes.append(f"{ignored_columns(unused)} (see value)")
+        notes.append(f"{ignored_columns(unused)} (see value=)")
     rows, cols, names = _named(sources, targets, shape != "bip", sizes)
     plain = kind in _PLAIN and options.value is None
     repeats = None if not plain else "last" if kind == "unweighted" else "sum"
-    return _links((rows, cols, values), names, shape == "sym", repeats, options, notes)
+    cells, absent = (rows, cols, values), "zero" if plain else None
+    return from_links(cells, names, shape == "sym", options, notes, absent, repeats), notes
 
 
 def is_snap(head: str, options: Options) -> bool:
     """Whether SNAP's comments come before two ids. With options for a table, it is read as one."""
-    if options.given(("layout", "row", "col", "value", "pairs", "header", "index", "ignore")):
+    if options.given(
+        ("layout", "row", "col", "value", "pairs", "header", "index", "ignore", "network")
+    ):
         return False
     lines = [line.strip(' \t,;|"') for line in head.split("\n")[:200]]
     start = next((i for i, line in enumerate(lines) if line and line[0] != "#"), 0)
@@ -90,7 +93,7 @@ def read_snap(file: File, options: Options) -> tuple[Matrix, list[str]]:
     square = "bipartite" not in about
     rows, cols, names = _named(sources, targets, square, [])
     cells = rows, cols, np.ones(len(rows))
-    return _links(cells, names, undirected and square, "last", options, notes)
+    return from_links(cells, names, undirected and square, options, notes, "zero", "last"), notes
 
 
 def is_netflix(head: str, options: Options) -> object:
@@ -180,22 +183,3 @@ def _named(sources: Ids, targets: Ids, square: bool, sizes: list[int]) -> tuple[
 def _coded(ids: Ids) -> tuple[Ids, pd.Index]:
     codes, names = pd.factorize(ids, sort=True)
     return codes.astype(np.int32), pd.Index(names, dtype=np.int64)
-
-
-def _links(
-    cells: Cells,
-    names: Names,
-    undirected: bool,
-    repeats: str | None,
-    options: Options,
-    notes: list[str],
-) -> tuple[Matrix, list[str]]:
-    """``repeats`` merges links that have no weight, among which an absent one is zero."""
-    if undirected:
-        cells = mirrored(cells)
-        notes.append("each link in both directions")
-    matrix = from_cells(cells, names, options, "zero" if repeats else None, repeats)
-    if repeats and options.duplicates == "error" and len(matrix._values) < len(cells[2]):
-        how = "added up" if repeats == "sum" else "merged"
-        notes.append(f"{how} repeated links (see duplicates)")
-    return matrix, notes

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 from jaxtyping import Int
 
-from coclust_ppl._reading.files import plain
+from coclust_ppl._reading.files import utf8
 from coclust_ppl._reading.options import Options, counted
 from coclust_ppl._reading.packing import File
 from coclust_ppl.models.errors import InputError
@@ -25,7 +25,8 @@ class Numbers:
     """A place in a text file, from which its comments, its header and then its columns are read."""
 
     def __init__(self, file: File, options: Options, comment: str) -> None:
-        self.data, self.at, self.comment = plain(file.take(), options.encoding), 0, comment
+        utf8(file, options)
+        self.data, self.at, self.comment = file.take(), 0, comment
         self.decimal = options.decimal
         self.marks = {ord('"'): None}
         self._remarks = re.compile(rf"(?m)(?<!\S){comment}.*$")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain, islice
 
-from coclust_ppl._reading.files import decode, plain
+from coclust_ppl._reading.files import text_of, utf8
 from coclust_ppl._reading.formats.exports import Export, geo, recognise
 from coclust_ppl._reading.formats.margins import (
     NOTE,
@@ -19,12 +19,14 @@ from coclust_ppl._reading.formats.margins import (
 )
 from coclust_ppl._reading.options import Options, counted, left_out, on_lines
 from coclust_ppl._reading.packing import File
-from coclust_ppl._reading.table import FIELD, Table
+from coclust_ppl._reading.spelling import FORMULA
+from coclust_ppl._reading.table import FIELD, RECORD, Table
 from coclust_ppl.models.errors import InputError
 
 # In order of precedence: a comma is the likeliest to be part of a field.
 _SEPARATORS = {"\t": "tab", "::": "'::'", ";": "semicolon", "|": "pipe", ",": "comma", " ": "space"}
 _HEAD = 200
+_GUARD = re.compile(rf"(?<![^\s,;|\"])'{FORMULA.pattern}")
 _GEO = re.compile(
     r'(?i)[\s",;|]*+(?:!(?:series|sample)_[a-z_]++["\s,;|]'
     r"|\^(?:database|dataset|series|sample|platform) ?=)"
@@ -41,13 +43,17 @@ _DOUBLED, _ESCAPED = (
 
 def read_text(file: File, options: Options) -> Table:
     """The table in delimited text, without what stands above and below it."""
-    text, notes = decode(file.take(), options.encoding)
+    text = text_of(file, options)
     if escaped := _has_escapes(text):
         text = re.sub(r'\\(["\\])', lambda match: match[1].replace('"', '""'), text)
     sep, lines = split(text, options.sep)
+    notes = []
+    if "spelling" not in options.keep and "'" in text and _GUARD.search(text):
+        lines = ((number, list(map(_unguarded, fields))) for number, fields in lines)
+        notes.append(left_out("any apostrophe that guards a formula", "spelling"))
     del text
     table = tabulate(lines, sep, _kind(sep), options)
-    table.notes.extend(notes + ["quotes escaped by backslashes"] * escaped)
+    table.notes.extend(["quotes escaped by backslashes"] * escaped + notes)
     return table
 
 
@@ -57,8 +63,8 @@ def is_geo(head: str, options: Options) -> object:
 
 
 def read_geo(file: File, options: Options) -> Table:
-    """The table between GEO's markers. The descriptions above it are not even decoded."""
-    data = plain(file.data, options.encoding)
+    """The table between GEO's markers."""
+    data = utf8(file, options)
     marks = list(_GEO_MARK.finditer(data))
     if not marks and _GEO_RECORD.search(data):
         raise InputError(
@@ -71,7 +77,7 @@ def read_geo(file: File, options: Options) -> Table:
             "!series_matrix_table_end. Check that it was downloaded in full."
         )
     n_above = data.count(b"\n", 0, marks[0].end())
-    text, notes = decode(b"\n" * n_above + data[marks[0].end() : marks[1].start()], None)
+    text = "\n" * n_above + data[marks[0].end() : marks[1].start()].decode()
     sep, lines = split(text, options.sep)
     head = list(islice((line for line in lines if any(line[1])), 2))
     if len(head) < 2:
@@ -81,14 +87,19 @@ def read_geo(file: File, options: Options) -> Table:
         )
     above = []
     if "headers" in options.keep and (titles := _GEO_TITLES.search(data, 0, marks[0].start())):
-        above = [next(split(titles[0].decode(errors="replace"), sep)[1])]
+        above = [next(split(titles[0].decode(), sep)[1])]
     table = tabulate(chain(head, lines), sep, _kind(sep), options, geo(head[0], above))
     skipped = left_out(f"the descriptions on {on_lines(range(1, n_above + 2))}", "headers")
-    return replace(table, notes=[*table.notes, skipped, *notes])
+    return replace(table, notes=[*table.notes, skipped])
 
 
 def split(text: str, sep: str | None) -> tuple[str, Iterator[Line]]:
     """The separator, and each line's fields."""
+    if any(control in text for control in f"\0\x1d{RECORD}{FIELD}"):
+        raise InputError(
+            "The file holds binary data in a format that read does not know. "
+            "Save it as CSV, or pass encoding= if it is text."
+        )
     lines = text.split("\n")
     sep = sep or _separator(lines)
     return sep, _parse(lines, sep)
@@ -142,8 +153,16 @@ def tabulate(
     if margin or width < usual:
         notes.append("skipped empty columns at the edge")
     ambiguous = [n for n, fields in titles[-1:] if any(fields) and len(fields) == usual > 1]
-    table = Table(records, numbers, list(range(margin, width)), gaps, sep, notes, ambiguous)
+    title = "\n".join(" ".join(fields) for _, fields in titles)
+    columns = list(range(margin, width))
+    table = Table(records, numbers, columns, gaps, sep, notes, ambiguous, title=title)
     return replace(table, headed=headed) if export is None else export.describe(table, options)
+
+
+def _unguarded(field: str) -> str:
+    """Text without the apostrophe that keeps a spreadsheet from running it. Quotes stay."""
+    guarded = field[:1] == "'" != field[-1] and FORMULA.match(field)
+    return field[1:].strip() if guarded else field
 
 
 def _kind(sep: str) -> str:
@@ -195,13 +214,13 @@ def _parse(lines: list[str], sep: str) -> Iterator[Line]:
     except csv.Error:
         raise InputError(
             f"Line {number} opens a quote that is never closed, or has a field of enormous "
-            "length. Close or remove the quote, or pass sep."
+            "length. Close or remove the quote, or pass sep=."
         ) from None
 
 
 def _ragged(number: int, found: int, usual: int, sep: str) -> InputError:
     return InputError(
         f"Line {number} has {counted(found, 'field')}, but the table has {usual}. Fill in "
-        f"or delete that line, quote any field that holds {sep!r}, or pass sep if {sep!r} is not "
+        f"or delete that line, quote any field that holds {sep!r}, or pass sep= if {sep!r} is not "
         "the separator."
     )
