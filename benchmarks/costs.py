@@ -83,8 +83,8 @@ def steps():
     parts, key = as_parts(subsets.u1()[0], None), jax.random.key(0)
 
     def sampler(model):
-        dataset = model._dataset(parts)
-        return model._sized(dataset)._sampler(dataset)
+        sized, dataset = model._bound(parts)
+        return sized._sampler(dataset)
 
     gibbs, problem = sampler(cc.BCC(10, 20))
     kernels = {

@@ -216,16 +216,16 @@ class BayesianBiclustering(
         """Numbered after the fitted rows, whatever they are called."""
         check_is_fitted(self)
         new, old = self._matrix(X, reset=False), self.fit_._data
-        if isinstance(X, Matrix) and not new.col_names.equals(old.col_names):
+        if isinstance(X, Matrix) and not new.col_names.equals(old.schema.col_names):
             raise InputError("The Matrix must have the fitted columns, in the same order.")
         numbers = pd.RangeIndex(old.shape[0], old.shape[0] + new.shape[0])
-        return replace(new, row_names=numbers, col_names=old.col_names)
+        return replace(new, row_names=numbers, col_names=old.schema.col_names)
 
     def _numbered(self) -> Fit:
         """The fit, with its rows named 0, 1, ..."""
         data, numbers = self.fit_._data, pd.RangeIndex(len(self.labels_))
         matrix = replace(self.fit_.data, row_names=numbers)
-        return replace(self.fit_, _data=replace(data, row_names=numbers, matrix=matrix))
+        return replace(self.fit_, _data=replace(data, matrix=matrix).with_schema(row_names=numbers))
 
     def _placed(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
         """New rows' labels and memberships, over the fitted clusters."""

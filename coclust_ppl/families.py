@@ -1,23 +1,4 @@
 """The distribution of the values within a block. Subclass :class:`Family` to add one."""
 
-from coclust_ppl.models.families import (
-    Bernoulli,
-    ByColumn,
-    Categorical,
-    Family,
-    Gaussian,
-    NegativeBinomial,
-    Poisson,
-)
-from coclust_ppl.models.families.base import Profile
-
-__all__ = [
-    "Bernoulli",
-    "ByColumn",
-    "Categorical",
-    "Family",
-    "Gaussian",
-    "NegativeBinomial",
-    "Poisson",
-    "Profile",
-]
+from coclust_ppl.models.families import *  # noqa: F403
+from coclust_ppl.models.families import __all__ as __all__

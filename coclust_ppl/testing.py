@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._data.simulation import check_shape, draw_effects, stock_data
-from coclust_ppl._run.methods import Experiment, Sampling
+from coclust_ppl._run.sampling import Experiment, Sampling
 from coclust_ppl._run.target import Target
 from coclust_ppl._util import html_card
 from coclust_ppl._zoo.base import Model
@@ -143,15 +143,16 @@ def geweke(
         check_count("steps", steps),
     )
     model, seed = model._tested(), check_seed(seed)
-    sampling = model._methods[check_choice("method", method, model.methods)]
-    if not isinstance(sampling, Sampling):
+    if not isinstance(model._methods[check_choice("method", method, model.methods)], Sampling):
         raise InputError(f"method={method!r} is an optimiser, and geweke tests samplers.")
     model, target = _simulated(model, check_shape(shape, 8 * replicates), missing, seed)
     dataset = model._with_features(target.dataset, (row_features, col_features))
     if dataset.shape != target.dataset.shape:
         raise InputError(f"The features have names beyond those of a matrix of shape {shape}.")
     target = replace(target, dataset=dataset)
-    experiment = sampling.given(method, options | {"warmup": 0}).experiment(model, target)
+    model._refresh(dataset, method)
+    sampling: Any = model._method(method, options | {"warmup": 0})
+    experiment = sampling.experiment(target)
     kernel, keys = experiment.kernel, jax.random.split(jax.random.key(seed), (2, replicates))
 
     before = _prior_draws(experiment, keys[0])
@@ -204,7 +205,7 @@ def _simulated(
         raise InputError(f"missing must be a share from 0 to below 1; got {missing}.")
     dataset = stock_data(model._family, shape)
     hidden = np.random.default_rng(seed).permutation(np.prod(shape)) < int(missing * np.prod(shape))
-    cells = dataset.decode(np.zeros(shape), np.arange(shape[1]))
+    cells = dataset.schema.decode(np.zeros(shape), np.arange(shape[1]))
     matrix = Matrix.from_dense(np.where(hidden.reshape(shape), np.nan, cells))
     dataset = replace(dataset, n_observed=matrix.n_observed, seen=matrix._seen(), matrix=matrix)
     effects = neutral_effects(dataset.family, shape)

@@ -1,6 +1,5 @@
 """The types of a ``ByColumn``: each column's family and levels, and which columns share one."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +7,6 @@ import pandas as pd
 from jaxtyping import Int
 
 from coclust_ppl._data.columns import (
-    KINDS,
     Coding,
     Moments,
     Numbers,
@@ -18,18 +16,17 @@ from coclust_ppl._data.columns import (
 )
 from coclust_ppl._data.convert import Column, refuse_ids, show
 from coclust_ppl._data.matrix import Matrix
-from coclust_ppl._data.settings import NAMED
+from coclust_ppl._data.settings import named
 from coclust_ppl.families import (
     Bernoulli,
     ByColumn,
     Categorical,
     Family,
     Gaussian,
-    NegativeBinomial,
-    Poisson,
 )
 from coclust_ppl.models.errors import InputError
-from coclust_ppl.models.families.base import MOST_LEVELS
+from coclust_ppl.models.families.base import KINDS, MOST_LEVELS
+from coclust_ppl.models.families.discrete import Levelled
 
 
 class ColumnType(NamedTuple):
@@ -64,13 +61,13 @@ def column_type(
         # A cluster seldom uses more than a few of one column's levels, however many it has.
         sparse = Categorical(concentration=min(1, 3 / max(len(levels), 1)), ordered=ordered)
         setting = Bernoulli() if two else sparse
-    family = NAMED[setting]() if isinstance(setting, str) else setting
+    family = named(setting)
 
-    if isinstance(family, Bernoulli | Categorical):
+    if isinstance(family, Levelled):
         if texts is None and family.levels is not None:
             default = family.levels == (0, 1) and len(levels) == 2
             levels = levels if default else np.array(family.levels)
-        elif isinstance(family, Bernoulli) and len(levels) != 2:
+        elif family._kind == "binary" and len(levels) != 2:
             raise InputError(
                 f"The column {show(name)} has {len(levels)} categories, and Bernoulli takes two."
             )
@@ -88,16 +85,17 @@ def column_type(
 
 def type_of(family: Family, levels: Numbers) -> ColumnType:
     """That of a column with this family, and if it has levels, with these."""
-    if isinstance(family, Bernoulli | Categorical):
-        kind = (
-            "binary" if isinstance(family, Bernoulli) else "un" * (not family.ordered) + "ordered"
-        )
-        return ColumnType(kind, replace(family, levels=range(len(levels))), levels)
-    if isinstance(family, Poisson):
-        return ColumnType("count", replace(family, shift=0), None, family.shift)
+    if isinstance(family, Levelled):
+        return ColumnType(family._kind, family._with(levels=_positions(levels)), levels)
+    if hasattr(family, "shift"):
+        return ColumnType(family._kind, family._with(shift=0.0), None, family.shift)
     if family.n_levels or type(family).encode is not Family.encode:
         raise InputError(f"ByColumn cannot take {type(family).__name__}, which recodes its values.")
-    return ColumnType("count" if isinstance(family, NegativeBinomial) else "real", family)
+    return ColumnType(family._kind, family)
+
+
+def _positions(levels: Numbers) -> tuple[float, ...]:
+    return tuple(map(float, range(len(levels))))
 
 
 Groups = list[tuple[str, Any]]
@@ -124,7 +122,7 @@ def with_parts(
     for j, (name, t) in enumerate(zip(names, coding.types, strict=True)):
         # As settings again, which would give another fit the same families.
         own: dict[str, Any] = (
-            {"shift": float(coding.centres[j])} if isinstance(parts[t], Poisson) else {}
+            {"shift": float(coding.centres[j])} if hasattr(parts[t], "shift") else {}
         )
         if j in coding.levels:
             own = {"levels": tuple(sorted(coding.levels[j].tolist()))}

@@ -29,7 +29,7 @@ from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._data.noise import Names, dense_sample, noise_share
 from coclust_ppl._data.parts import LocalParts, Parts
 from coclust_ppl._data.pilot import Pilot, pilot
-from coclust_ppl._data.settings import NAMED, pooled
+from coclust_ppl._data.settings import named
 from coclust_ppl.families import (
     Bernoulli,
     ByColumn,
@@ -76,7 +76,7 @@ class Chooser:
         matrix = self.parts.matrix
         if setting == "auto":
             return self._automatic()
-        family = NAMED[setting]() if isinstance(setting, str) else setting
+        family = named(setting)
         if isinstance(family, ByColumn):
             return self._by_column(family)
         if matrix is not None and matrix._is_mixed:
@@ -243,7 +243,7 @@ class Chooser:
     def _pooled(self, family: Gaussian) -> Family:
         bound: Any = self._bound(family)
         # Rows that share their repeated values are alike whatever the noise.
-        return bound if bound.noise < CLEAR and not self._has_ties else pooled(bound)
+        return bound if bound.noise < CLEAR and not self._has_ties else bound._pooled()
 
     def _pools(self, family: Family) -> bool:
         """Whether it is a Gaussian whose prior is left wholly to the data."""

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,6 @@ from coclust_ppl.inference.core.numerics import Positions
 Numbers = Float[np.ndarray, " cells"]
 ByCol = Float[np.ndarray, " cols"]
 
-KINDS = "real", "count", "binary", "ordered", "unordered"
 # The most levels of a rating scale.
 SHORT_SCALE = 11
 # Up to this many columns, each is taken to be a variable of its own.
@@ -173,7 +172,7 @@ def saturates(matrix: Matrix | None) -> bool:
 
 
 def kind_of(values: Numbers, column: Column | None) -> str:
-    """One of ``KINDS``."""
+    """One of the families' ``KINDS``."""
     if column is not None and column.categories is not None:
         n = len(column.categories)
         return "binary" if n == 2 else "ordered" if column.ordered else "unordered"
@@ -196,7 +195,7 @@ def kind_of(values: Numbers, column: Column | None) -> str:
 
 def values_by_column(matrix: Matrix) -> list[Numbers]:
     """Each column's observed values."""
-    listed = replace(matrix._with_zeros_listed(), _columns=None)
+    listed = matrix._with_zeros_listed()
     return [listed._values[at] for at in listed._by_column()]
 
 

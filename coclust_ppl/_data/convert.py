@@ -116,7 +116,8 @@ def in_memory(x: Any) -> Any:
         return x.to_memory()
     if not ((chunked := _is(x, "dask.array", "Array")) or _is(x, "h5py", "Dataset")):
         return x
-    if not (chunked and scipy.sparse.issparse(x._meta)):
+    # An empty slice has the chunks' type, and costs nothing.
+    if not (chunked and scipy.sparse.issparse(x[(slice(0),) * x.ndim].compute())):
         require_memory(32 * x.size, f"Loading a {x.shape} array", "Take a part of it.")
         return x.compute() if chunked else x[()]
     import dask
@@ -138,6 +139,11 @@ def side_of(axis: str) -> int:
 def show(name: Any) -> str:
     """A name or value as the user would type it: ``3``, not ``np.int64(3)``."""
     return repr(name.item() if isinstance(name, np.generic) else name)
+
+
+def show_cell(row: Any, col: Any) -> str:
+    """A cell's names, for a message."""
+    return f"row {show(row)}, column {show(col)}"
 
 
 def show_some(names: Any, most: int = 3) -> str:
@@ -257,6 +263,37 @@ def to_floats(
             "with NaN if they mean missing."
         )
     return floats, None
+
+
+class Wide(NamedTuple):
+    """A table's floats, its names, any one list of categories, and what its columns were."""
+
+    values: Float[np.ndarray, "rows cols"]
+    row_names: pd.Index
+    col_names: pd.Index
+    categories: pd.Index | None
+    columns: tuple[Column, ...] | None
+
+
+def wide_cells(x: Any) -> Wide:
+    """From any dense container."""
+    if scipy.sparse.issparse(x := as_wide(x)):
+        raise InputError(
+            "A sparse matrix does not say what its absent cells mean. Use "
+            "Matrix.from_sparse(x, absent='zero') or absent='missing'."
+        )
+    names: tuple[Any, Any] = (None, None)
+    if isinstance(x, pd.DataFrame):
+        names = (x.index, x.columns)
+    elif not isinstance(x, np.ma.MaskedArray):
+        x = np.asarray(x, dtype=object if isinstance(x, list | tuple) else None)
+    if x.ndim != 2:
+        raise InputError(
+            f"A matrix needs two dimensions, with rows of equal length; got shape {x.shape}."
+        )
+    rows, cols = map(distinct_names, names, x.shape, NOUNS)
+    values, categories, columns = table_floats(x, lambda i, j: show_cell(rows[i], cols[j]))
+    return Wide(values, rows, cols, categories, columns)
 
 
 def table_floats(

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxtyping import Array, Bool
 
 from coclust_ppl._data.convert import Column, locate, show_some
-from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._data.dataset import Dataset, texts_of
 from coclust_ppl._data.features import (
     NOUNS,
     OPTIONS,
@@ -46,15 +46,22 @@ class Extension(NamedTuple):
 
 def extension_of(old: Dataset, parts: Parts) -> Extension:
     """Check the new entries, and append their names to the fit's."""
-    new = Dataset.of(parts, old)
-    row_names, row_at, row_fitted = _append(old.row_names, old.seen[0], new.row_names, "row")
-    col_names, col_at, col_fitted = _append(old.col_names, old.seen[1], new.col_names, "column")
-    known = new.row_names[row_fitted], new.col_names[col_fitted]
-    if not (old.row_names.isin(new.row_names).any() or old.col_names.isin(new.col_names).any()):
+    new = old.like(parts)
+    row_names, row_at, row_fitted = _append(
+        old.schema.row_names, old.seen[0], new.schema.row_names, "row"
+    )
+    col_names, col_at, col_fitted = _append(
+        old.schema.col_names, old.seen[1], new.schema.col_names, "column"
+    )
+    known = new.schema.row_names[row_fitted], new.schema.col_names[col_fitted]
+    if not (
+        old.schema.row_names.isin(new.schema.row_names).any()
+        or old.schema.col_names.isin(new.schema.col_names).any()
+    ):
         warn(
             f"The new entries share no row or column with the fit: their rows are "
-            f"{show_some(new.row_names)}, and their columns "
-            f"{show_some(new.col_names)}."
+            f"{show_some(new.schema.row_names)}, and their columns "
+            f"{show_some(new.schema.col_names)}."
         )
     if old.absent_zeros and not new.absent_zeros and not any(parts.map(_has_zero)):
         warn(
@@ -78,25 +85,24 @@ def extension_of(old: Dataset, parts: Parts) -> Extension:
         np.pad(old.seen[1], (0, len(col_names) - old.shape[1])),
     )
     merged = Dataset(
-        row_names,
-        col_names,
-        old.categories,
+        replace(old.schema, row_names=row_names, col_names=col_names),
         old.n_observed + new.n_observed - n_known,
         (seen[0].copy(), seen[1].copy()),
-        old.family,
         None,
-        reason=old.reason,
         features=_grown_features(old, (len(row_names), len(col_names))),
     )
-    if old.coding is not None and new.coding is not None:
+    if old.schema.coding is not None and new.schema.coding is not None:
         source = np.append(np.arange(old.shape[1]), np.zeros(len(col_names) - old.shape[1], int))
         source[col_at] = old.shape[1] + np.arange(len(col_at))
-        merged = replace(merged, coding=old.coding.joined(new.coding).take(source))
+        merged = merged.with_schema(coding=old.schema.coding.joined(new.schema.coding).take(source))
     merged.seen[0][row_at] |= new.seen[0]
     merged.seen[1][col_at] |= new.seen[1]
     if old.matrix is not None and new.matrix is not None:
         matrix = _merge(old.matrix, new.matrix, merged, (row_at, col_at), seen)
         merged = replace(merged, matrix=matrix, n_observed=matrix.n_observed)
+    merged = merged.with_schema(
+        texts=texts_of(merged.matrix, len(col_names), old.schema.categories)
+    )
     return Extension(new, merged, (row_at, col_at), (~row_fitted, ~col_fitted))
 
 
@@ -106,7 +112,7 @@ def with_features(data: Dataset, tables: Tables, patterns: list[np.ndarray]) -> 
     names = _all_names(data, frames)
     for axis, frame in enumerate(frames):
         if frame is not None:
-            check_match(data.names[axis], data.seen[axis], frame, axis)
+            check_match(data.schema.names[axis], data.seen[axis], frame, axis)
     cells, data, found = data.cells("Features"), _grown(data, names), []
     for axis, (frame, size) in enumerate(zip(frames, data.shape, strict=True)):
         pattern = np.pad(patterns[axis], ((0, size - len(patterns[axis])), (0, 0)))
@@ -128,7 +134,7 @@ def described(old: Dataset, tables: Tables) -> tuple[Dataset, list[Positions]]:
                 f"The fit had no {OPTIONS[axis]}, so it has not learnt what they mean. Fit again "
                 "with them."
             )
-        at = data.names[axis].get_indexer(frame.index)
+        at = data.schema.names[axis].get_indexer(frame.index)
         side = features[axis].encoding.encode(frame, OPTIONS[axis])
         differs = ~np.isclose(side, features[axis].side[at]).all(1) | (at >= old.shape[axis])
         if (fitted := differs & data.seen[axis][at]).any():
@@ -174,7 +180,7 @@ def extend_draws(draws: Any, extension: Extension, place: Callable[[Array, Value
 def _all_names(data: Dataset, frames: list[Any]) -> list[pd.Index]:
     return [
         known if frame is None else with_names(known, frame, axis)
-        for axis, (known, frame) in enumerate(zip(data.names, frames, strict=True))
+        for axis, (known, frame) in enumerate(zip(data.schema.names, frames, strict=True))
     ]
 
 
@@ -184,9 +190,15 @@ def _grown(data: Dataset, names: list[pd.Index]) -> Dataset:
     if shape == data.shape:
         return data
     rows, cols = (np.pad(x, (0, n - len(x))) for x, n in zip(data.seen, shape, strict=True))
-    grown = replace(data, row_names=names[0], col_names=names[1], seen=(rows, cols))
+    kept = np.where(np.arange(shape[1]) < n_cols, np.arange(shape[1]), -1)
+    grown = replace(data, seen=(rows, cols)).with_schema(
+        row_names=names[0],
+        col_names=names[1],
+        texts=texts_of(data.matrix, shape[1], data.schema.categories),
+        coding=data.schema.coding and data.schema.coding.take(kept),
+    )
     nothing = np.zeros(0, np.int32)
-    empty = Matrix(nothing, nothing, np.zeros(0), *grown.names)
+    empty = Matrix(nothing, nothing, np.zeros(0), *grown.schema.names)
     everything = np.arange(shape[0]), np.arange(shape[1])
     return replace(
         grown,
@@ -194,8 +206,6 @@ def _grown(data: Dataset, names: list[pd.Index]) -> Dataset:
             _merge(data.held("Features"), empty, grown, everything, grown.seen),
             _source=data.held("Features")._source,
         ),
-        coding=data.coding
-        and data.coding.take(np.where(everything[1] < n_cols, everything[1], -1)),
         features=_grown_features(data, shape),
     )
 
@@ -259,7 +269,7 @@ def _merge(
     distinct, first = np.unique(np.concatenate(keys), return_index=True)
     values = np.concatenate(cells)[first]
     keep = (values != 0) | (old.absent == "missing")
-    names = merged.row_names, merged.col_names
+    names = merged.schema.row_names, merged.schema.col_names
     matrix = from_keys(distinct[keep], values[keep], *names, old.categories, old.absent)
     if old._columns is None and not new._is_mixed:
         return matrix

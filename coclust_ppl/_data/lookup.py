@@ -9,6 +9,7 @@ from coclust_ppl._data.convert import as_index, locate, show_some
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.matrix import Cells
 from coclust_ppl._data.parts import as_cells
+from coclust_ppl._data.support import check_support
 from coclust_ppl._util import UnknownNameWarning, warn
 from coclust_ppl.inference.core.numerics import Positions
 from coclust_ppl.models.errors import InputError
@@ -26,7 +27,7 @@ def is_one(names: Any, known: pd.Index) -> bool:
 
 def pair_up(data: Dataset, rows: Any, cols: Any) -> tuple[pd.Index, pd.Index]:
     """One row name and one column name per cell; a single name is repeated."""
-    one_row, one_col = is_one(rows, data.row_names), is_one(cols, data.col_names)
+    one_row, one_col = is_one(rows, data.schema.row_names), is_one(cols, data.schema.col_names)
     rows = as_index([rows] if one_row else rows, "row")
     cols = as_index([cols] if one_col else cols, "column")
     if one_row or one_col:
@@ -54,27 +55,29 @@ def find(known: pd.Index, names: Any, axis: str) -> Positions:
 
 def find_cells(data: Dataset, rows: pd.Index, cols: pd.Index) -> tuple[Positions, Positions]:
     """The positions of pairs of names."""
-    typed = data.types is not None and (data.texts or data.parts[0].n_levels)
-    if typed and len(unseen := cols[~cols.isin(data.col_names)].unique()):
+    typed = data.schema.types is not None and (data.schema.texts or data.family._parts[0].n_levels)
+    if typed and len(unseen := cols[~cols.isin(data.schema.col_names)].unique()):
         raise InputError(
             f"The fit has never seen column {show_some(unseen)}, so its type is unknown. "
             "Add it with fit.extend."
         )
-    return find(data.row_names, rows, "row"), find(data.col_names, cols, "column")
+    return find(data.schema.row_names, rows, "row"), find(data.schema.col_names, cols, "column")
 
 
 def find_entries(data: Dataset, entries: Any) -> Cells:
     """The entries' positions, and their values, checked against the family."""
-    matrix = data.conformed(as_cells(entries, bool(data.texts) and data.categories is None))
-    data.check(matrix)
+    matrix = data.schema.conformed(
+        as_cells(entries, bool(data.schema.texts) and data.schema.categories is None)
+    )
+    check_support(data.schema, matrix)
     rows, cols, values = matrix._observed()
     return (*find_cells(data, matrix.row_names[rows], matrix.col_names[cols]), values)
 
 
 def is_graph(data: Dataset) -> bool:
     """Whether the rows and the columns are the same things."""
-    as_row = data.row_names.get_indexer(data.col_names)
-    shared = data.col_names[as_row >= 0]
+    as_row = data.schema.row_names.get_indexer(data.schema.col_names)
+    shared = data.schema.col_names[as_row >= 0]
     if 2 * len(shared) < min(data.shape):
         return False
     if not all(str(name).removesuffix(".0").isdecimal() for name in shared):
@@ -82,7 +85,7 @@ def is_graph(data: Dataset) -> bool:
     # Users and films are often both numbered from 1, so the cells must tell.
     if (matrix := data.matrix) is None:
         return False
-    linked = np.abs(matrix._values + (data.categories is not None)) > 0
+    linked = np.abs(matrix._values + (data.schema.categories is not None)) > 0
     rows, cols, values = matrix._rows[linked], as_row[matrix._cols[linked]], matrix._values[linked]
     if (loops := rows == cols).all():
         return False

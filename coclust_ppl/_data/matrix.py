@@ -13,18 +13,16 @@ from coclust_ppl._data.convert import (
     Column,
     annotated_cells,
     as_column,
-    as_wide,
     column_floats,
     distinct_names,
     factorize,
     in_memory,
     is_annotated,
-    recoded,
-    show,
+    show_cell,
     show_some,
-    table_floats,
     texts_by_column,
     to_floats,
+    wide_cells,
 )
 from coclust_ppl._util import html_card, require_memory, warn
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_finite
@@ -76,26 +74,7 @@ class Matrix:
             The cells. Each column of a table holds numbers or text, and an array all one or the
             other.
         """
-        x = as_wide(x)
-        if scipy.sparse.issparse(x):
-            raise InputError(
-                "A sparse matrix does not say what its absent cells mean. Use "
-                "Matrix.from_sparse(x, absent='zero') or absent='missing'."
-            )
-        names: tuple[Any, Any] = (None, None)
-        if isinstance(x, pd.DataFrame):
-            names = (x.index, x.columns)
-        elif not isinstance(x, np.ma.MaskedArray):
-            x = np.asarray(x, dtype=object if isinstance(x, list | tuple) else None)
-        if x.ndim != 2:
-            raise InputError(
-                f"A matrix needs two dimensions, with rows of equal length; got shape {x.shape}."
-            )
-        row_names = distinct_names(names[0], x.shape[0], "row")
-        col_names = distinct_names(names[1], x.shape[1], "column")
-        values, categories, columns = table_floats(
-            x, lambda i, j: _cell(row_names[i], col_names[j])
-        )
+        values, row_names, col_names, categories, columns = wide_cells(x)
         keys = np.flatnonzero(~np.isnan(values))
         matrix = from_keys(keys, values.take(keys), row_names, col_names, categories)
         return replace(matrix, _columns=columns)
@@ -289,7 +268,7 @@ class Matrix:
         return ", ".join(parts)
 
     def _where(self, row: int, col: int) -> str:
-        return _cell(self.row_names[row], self.col_names[col])
+        return show_cell(self.row_names[row], self.col_names[col])
 
     def _keys(self) -> Int[np.ndarray, " stored"]:
         return self._rows.astype(np.int64) * self.shape[1] + self._cols
@@ -309,7 +288,9 @@ class Matrix:
         return rows.astype(np.int32), cols.astype(np.int32), values[rows, cols]
 
     def _with_zeros_listed(self) -> "Matrix":
-        return Matrix(*self._observed(), self.row_names, self.col_names, self.categories)
+        rows, cols, values = self._observed()
+        names = self.row_names, self.col_names
+        return Matrix(rows, cols, values, *names, self.categories, _columns=self._columns)
 
     def _without_absent_zeros(self) -> "Matrix":
         return self if self.absent == "missing" else self._with_zeros_listed()
@@ -327,51 +308,8 @@ class Matrix:
         order = np.argsort(self._cols, kind="stable")
         return np.split(order, np.bincount(self._cols, minlength=self.shape[1]).cumsum()[:-1])
 
-    def _with_texts(self, texts: dict[int, pd.Index | None]) -> "Matrix":
-        """The same with these columns coded by a fit's categories. None stands for numbers."""
-        own, values, cells = self._texts, self._values.copy(), self._by_column()
-        for j, categories in texts.items():
-            if not len(at := cells[j]) or (j not in own and categories is None):
-                continue
-            if categories is None or j not in own:
-                given, fitted = ("text", "numbers") if j in own else ("numbers", "text")
-                raise InputError(
-                    f"The column {show(self.col_names[j])} holds {given}, but the fitted one "
-                    f"holds {fitted}."
-                )
-            values[at] = recoded(values[at], own[j], categories)
-            if (values[at] < 0).any():
-                self._refuse_category(at[np.argmax(values[at] < 0)], own[j])
-        columns = [self._columns[j] if self._columns else Column(float) for j in range(len(cells))]
-        for j, categories in (own | texts).items():
-            if categories is not None or j in own:
-                columns[j] = columns[j]._replace(categories=categories)
-        return replace(self, _values=values, categories=None, _columns=tuple(columns))
-
-    def _refuse_category(self, i: int, categories: pd.Index) -> None:
-        raise InputError(
-            f"The value {categories[int(self._values[i])]!r} at "
-            f"{self._where(self._rows[i], self._cols[i])} is not one of the fitted categories. "
-            "Declare it with a pandas Categorical before fitting."
-        )
-
     def __sizeof__(self) -> int:
         return self._rows.nbytes + self._cols.nbytes + self._values.nbytes
-
-    def _recoded(self, categories: pd.Index | None) -> "Matrix":
-        """The same matrix, with its text coded by a fit's categories."""
-        if self._is_mixed:
-            texts = dict.fromkeys(range(self.shape[1]), categories)
-            return replace(self._with_texts(texts), categories=categories)
-        if self.categories is categories or not (len(self._values) or self.absent == "zero"):
-            return self
-        if self.categories is None or categories is None:
-            given, fitted = ("numbers", "text") if self.categories is None else ("text", "numbers")
-            raise InputError(f"These values are {given}, but the fitted ones are {fitted}.")
-        codes = categories.get_indexer(self.categories)[self._values.astype(int)]
-        if (codes < 0).any():
-            self._refuse_category(int(np.argmax(codes < 0)), self.categories)
-        return replace(self, _values=codes.astype(float), categories=categories)
 
     def _seen(self) -> tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]]:
         """Which rows, and which columns, have an observed cell."""
@@ -421,7 +359,7 @@ def listed_entries(rows: Any, cols: Any, values: Any) -> Matrix:
             f"{len(row_codes)}, {len(col_codes)} and {len(values)}."
         )
     floats, categories = to_floats(
-        values, lambda i: _cell(row_names[row_codes[i]], col_names[col_codes[i]])
+        values, lambda i: show_cell(row_names[row_codes[i]], col_names[col_codes[i]])
     )
     listed = Matrix(row_codes, col_codes, floats, row_names, col_names, categories)
     if categories is None or not getattr(getattr(values, "dtype", None), "ordered", False):
@@ -457,7 +395,9 @@ def listed_cells(x: Any, row_names: Any = None, col_names: Any = None) -> Matrix
     row_names = distinct_names(row_names, x.shape[0], "row")
     col_names = distinct_names(col_names, x.shape[1], "column")
     coo = x.tocoo()
-    values, _ = to_floats(coo.data, lambda i: _cell(row_names[coo.row[i]], col_names[coo.col[i]]))
+    values, _ = to_floats(
+        coo.data, lambda i: show_cell(row_names[coo.row[i]], col_names[coo.col[i]])
+    )
     return Matrix(coo.row, coo.col, values, row_names, col_names)
 
 
@@ -492,10 +432,6 @@ def merged(listed: Matrix, duplicates: str, absent: str) -> Matrix:
     return replace(from_keys(keys, values, *names, categories, absent), _columns=listed._columns)
 
 
-def _cell(row: Any, col: Any) -> str:
-    return f"row {show(row)}, column {show(col)}"
-
-
 def _merge_repeats(
     keys: np.ndarray, values: np.ndarray, how: str, row_names: pd.Index, col_names: pd.Index
 ) -> tuple[Int[np.ndarray, " cells"], Float[np.ndarray, " cells"]]:
@@ -510,8 +446,8 @@ def _merge_repeats(
         first = int(np.argmax(repeats > 1))
         row, col = divmod(int(keys[starts[first]]), len(col_names))
         raise InputError(
-            f"The cell at {_cell(row_names[row], col_names[col])} is given {repeats[first]} times "
-            f"(repeated pairs in all: {int((repeats > 1).sum()):,}). "
+            f"The cell at {show_cell(row_names[row], col_names[col])} is given "
+            f"{repeats[first]} times (repeated pairs in all: {int((repeats > 1).sum()):,}). "
             "Pass duplicates='sum', 'mean' or 'last' to read or to Matrix.from_entries."
         )
     if how == "last":

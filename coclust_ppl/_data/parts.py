@@ -158,7 +158,8 @@ def as_parts(data: Any, client: Any) -> Parts:
 def _piece(matrix: Matrix, number: int, n_pieces: int) -> Matrix:
     at = slice(*(len(matrix._values) * i // n_pieces for i in (number, number + 1)))
     cells = matrix._rows[at], matrix._cols[at], matrix._values[at]
-    return Matrix(*cells, matrix.row_names, matrix.col_names, matrix.categories, matrix.absent)
+    names = matrix.row_names, matrix.col_names
+    return Matrix(*cells, *names, matrix.categories, matrix.absent, _columns=matrix._columns)
 
 
 def _as_part(frame: pd.DataFrame) -> Matrix | None:

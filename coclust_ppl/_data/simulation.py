@@ -13,7 +13,8 @@ from jaxtyping import Float
 from coclust_ppl._data.by_column import grouped, type_of, with_parts
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.matrix import Matrix
-from coclust_ppl._data.settings import NAMED
+from coclust_ppl._data.schema import Schema
+from coclust_ppl._data.settings import named
 from coclust_ppl._util import require_memory
 from coclust_ppl.families import ByColumn, Family, Profile
 from coclust_ppl.inference.common.program import Program
@@ -52,10 +53,10 @@ def example(setting: str | Family) -> Matrix:
     """Values that the family can take, with half of the cells missing."""
     rng = np.random.default_rng(0)
     data = stock_data(setting, (40, max(len(getattr(setting, "columns", ())), 40)))
-    sizes = data.n_levels(cols := np.arange(data.shape[1]))
-    x = data.decode(rng.integers(np.where(sizes, sizes, 5), size=data.shape) * 1.0, cols)
+    sizes = data.schema.n_levels(cols := np.arange(data.shape[1]))
+    x = data.schema.decode(rng.integers(np.where(sizes, sizes, 5), size=data.shape) * 1.0, cols)
     x = np.where(rng.random(x.shape) < 0.5, np.nan, x * (np.pi if setting == "auto" else 1))
-    return Matrix.from_dense(pd.DataFrame(x, columns=data.col_names))
+    return Matrix.from_dense(pd.DataFrame(x, columns=data.schema.col_names))
 
 
 @in_double
@@ -86,14 +87,13 @@ def stock_data(setting: str | Family, shape: tuple[int, int]) -> Dataset:
         coding, groups = grouped([type_of(x, np.array(getattr(x, "levels", ()))) for x in each])
         family = with_parts(family, names, coding, groups, [part for _, part in groups])
     seen = np.ones(shape[0], bool), np.ones(shape[1], bool)
-    return Dataset(
-        pd.RangeIndex(shape[0]), names, None, math.prod(shape), seen, family, None, False, coding
-    )
+    schema = Schema(pd.RangeIndex(shape[0]), names, family, coding=coding)
+    return Dataset(schema, math.prod(shape), seen, None)
 
 
 def _stock_family(setting: str | Family, automatic: str) -> Family:
     name = {"auto": automatic, "ordered": "categorical"}.get(setting, setting)  # type: ignore[arg-type]
-    return (NAMED[name]() if isinstance(name, str) else name).bind(STOCK_PROFILE)
+    return named(name).bind(STOCK_PROFILE)
 
 
 def draw_effects(data: Dataset, seed: int) -> dict[str, np.ndarray]:
@@ -103,8 +103,10 @@ def draw_effects(data: Dataset, seed: int) -> dict[str, np.ndarray]:
         data.family.effects,
         ("row_effects", "col_effects"),
     )
-    if data.types is not None:
-        return dict(zip(names, (np.zeros(data.shape[0]), data.types.astype(float)), strict=True))
+    if data.schema.types is not None:
+        return dict(
+            zip(names, (np.zeros(data.shape[0]), data.schema.types.astype(float)), strict=True)
+        )
     return {
         name: rng.gamma(4, 1 / 4, size) if kind == "scale" else rng.normal(0, 0.5, size)
         for name, size in zip(names, data.shape, strict=True)
@@ -122,5 +124,7 @@ def simulate(
     rows, cols = jnp.indices(shape).reshape(2, -1)
     entries = Entries(rows, cols, None, shape, *map(jnp.asarray, truth.values()))
     truth |= forward(program, entries, data.family, seed)
-    values = data.decode(truth.pop("value").astype(float).reshape(shape), np.arange(shape[1]))
-    return replace(Simulation._of(values, truth), col_names=data.col_names)
+    values = data.schema.decode(
+        truth.pop("value").astype(float).reshape(shape), np.arange(shape[1])
+    )
+    return replace(Simulation._of(values, truth), col_names=data.schema.col_names)

@@ -12,7 +12,7 @@ from coclust_ppl._data.lookup import find_entries
 from coclust_ppl._data.parts import as_matrix, as_parts
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.methods import Unsuitable
-from coclust_ppl._run.mixing import LEAST_DRAWS, Series, mcse, mixing
+from coclust_ppl._run.mixing import LEAST_DRAWS, Series, ess, mcse
 from coclust_ppl._run.samples import JUDGED_CELLS, by_chain, watched_cells
 from coclust_ppl._util import (
     CollapseWarning,
@@ -186,10 +186,8 @@ def compare(
     if not names:
         raise InputError(f"methods is empty. Choose among {', '.join(model.methods)}.")
     data = as_matrix(data)
-    dataset = model._dataset(as_parts(data, None))
-    if row_features is not None or col_features is not None:
-        # They may add names that the test entries have.
-        dataset = model._sized(dataset)._with_features(dataset, (row_features, col_features))
+    # Features may add names that the test entries have.
+    dataset = model._bound(as_parts(data, None), (row_features, col_features))[1]
     if test is not None:
         find_entries(dataset, test)
 
@@ -282,7 +280,7 @@ def compare(
 def _summary(fit: Fit) -> _Summary:
     """An optimiser's means average its restarts; the rest is of its best one's approximation."""
     samples, cells = fit._sampled(1000), watched_cells(fit._data, JUDGED_CELLS)
-    draws, means, ess = samples.draws, samples.predictions, np.nan
+    draws, means, effective = samples.draws, samples.predictions, np.nan
     mean = _estimate(means)
     if fit._samples is None:
         each = by_chain(fit._posterior.means(*cells).T, len(fit._history.lengths))
@@ -290,7 +288,7 @@ def _summary(fit: Fit) -> _Summary:
         simulated = each.var(1).mean() / (each.shape[0] * each.shape[1])
         mean = _Estimate(each.mean((0, 1)), float(np.sqrt(simulated)))
     elif means.shape[1] >= LEAST_DRAWS:
-        ess = float(np.median(mixing(means).ess))
+        effective = float(np.median(ess(means)))
     values = fit._data.family.decode(draws.simulate(*cells, 0).T)
     together = [np.zeros((len(draws), 0))] + [
         draws.structure.together(draws.values, axis, *_pairs(seen))
@@ -302,7 +300,7 @@ def _summary(fit: Fit) -> _Summary:
         _deviation(means),
         _deviation(by_chain(values, samples.chains)),
         _estimate(by_chain(np.hstack(together), samples.chains)),
-        ess,
+        effective,
     )
 
 

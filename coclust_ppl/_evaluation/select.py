@@ -13,7 +13,6 @@ from jaxtyping import Float
 from tqdm import tqdm
 
 from coclust_ppl._data.parts import as_matrix, as_parts
-from coclust_ppl._data.settings import unbound
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._util import (
     CollapseWarning,
@@ -25,7 +24,6 @@ from coclust_ppl._util import (
 from coclust_ppl._zoo.base import Concern
 from coclust_ppl._zoo.bcc_methods import LARGEST
 from coclust_ppl._zoo.bcc_rbc import MixedMembership
-from coclust_ppl.families import Bernoulli, Categorical, NegativeBinomial, Poisson
 from coclust_ppl.inference.core.numerics import Positions, ignoring
 from coclust_ppl.models.errors import InputError
 
@@ -155,8 +153,8 @@ def select_clusters(
     # The kind of family and its levels come from all the data, lest a rare level be held out.
     fixed: dict[str, Any] = {}
     chosen = getattr(model, "family", None) in ("auto", "by-column")
-    if data.categories is None and (chosen or isinstance(family, Categorical | Bernoulli)):
-        fixed["family"] = unbound(family)
+    if data.schema.categories is None and (chosen or family.n_levels):
+        fixed["family"] = family._unbound()
 
     scoring = functools.partial(
         _scored, candidates[-1]._n_clusters, fit_options | {"seed": seed, "progress": False}
@@ -286,11 +284,14 @@ def average(fits: Sequence[Fit]) -> Average:
         raise InputError("average takes a list of fits.")
     first = fits[0]._data
     for i, data in enumerate(fit._data for fit in fits):
-        if not (data.row_names.equals(first.row_names) and data.col_names.equals(first.col_names)):
+        if not (
+            data.schema.row_names.equals(first.schema.row_names)
+            and data.schema.col_names.equals(first.schema.col_names)
+        ):
             raise InputError(f"fits[{i}] has other rows or columns than fits[0]. Fit one matrix.")
         kinds = type(data.family), type(first.family)
         related = issubclass(*kinds) or issubclass(*kinds[::-1])
-        related |= all(issubclass(kind, Poisson | NegativeBinomial) for kind in kinds)
+        related |= data.family._kind == first.family._kind == "count"
         if not (related and _support(data) == _support(first)):
             raise InputError(f"fits[{i}] has another family than fits[0]. Use the same one.")
     return Average(tuple(fits))
@@ -308,16 +309,18 @@ class _Pooled:
     def mean(self, rows: Positions, cols: Positions) -> Float[np.ndarray, " cells"]:
         """Like ``log_prob``, in the units of the first fit's family."""
         mean = np.mean([fit._predictor.mean(rows, cols) for fit in self.fits], 0)
-        coding = self.fits[0]._data.coding
+        coding = self.fits[0]._data.schema.coding
         return coding.encode(mean, cols) if coding else mean
 
     def log_prob(self, rows: Positions, cols: Positions, x: np.ndarray) -> np.ndarray:
         first = self.fits[0]._data
-        each = [fit._predictor.log_prob(rows, cols, first.decode(x, cols)) for fit in self.fits]
-        return np.logaddexp.reduce(each) - np.log(len(each)) + first.log_scale(cols)
+        each = [
+            fit._predictor.log_prob(rows, cols, first.schema.decode(x, cols)) for fit in self.fits
+        ]
+        return np.logaddexp.reduce(each) - np.log(len(each)) + first.schema.log_scale(cols)
 
 
 def _support(data: Any) -> list[Any]:
-    if data.types is None:
-        return [*data.levels, float(data.family.decode(np.zeros(1))[0])]
-    return [(j, list(data.levels_of(j))) for j in sorted(data.coding.levels)]
+    if data.schema.types is None:
+        return [*data.schema.levels, data.family._origin]
+    return [(j, list(data.schema.levels_of(j))) for j in sorted(data.schema.coding.levels)]

@@ -11,7 +11,6 @@ from coclust_ppl._data.convert import NOUNS
 from coclust_ppl._plots import cells, colours, drawing
 from coclust_ppl._plots.colours import COLOURS
 from coclust_ppl._plots.drawing import Order, Plotted
-from coclust_ppl.families import NegativeBinomial, Poisson
 from coclust_ppl.models.errors import InputError, check_choice
 
 Table = Float[np.ndarray, "K L"]
@@ -58,13 +57,13 @@ def _grid(
     rows, cols = (pd.unique(x[order]) for x, order in zip(labels, orders, strict=True))
     table, meaning = table[np.ix_(rows, cols)], _meaning(fit, name)
     members = [np.flatnonzero(labels[1] == k) for k in cols]
-    if data.coding is not None and name == "mean":
+    if data.schema.coding is not None and name == "mean":
         table, meaning = _standardised(fit, table, members), "mean, as a z-score of its columns"
     nominal = cells.unordered(data)[[own[0] for own in members]] & typical
     nominal &= bool({"probability", "probabilities"} & {*found.block_params})
     table[:, nominal] = np.nan
 
-    look = colours.of_numbers(table, counts=isinstance(data.family, Poisson | NegativeBinomial))
+    look = colours.of_numbers(table, counts=data.family._kind == "count")
     image = ax.imshow(table, aspect="auto", **look)
     fills, texts, keys = image.to_rgba(table), _numbers(table), []
     if not nominal.all():
@@ -75,7 +74,9 @@ def _grid(
             chances = _chances(fit, rows, cols[i], len(codes[members[i][0]]))
             likeliest[:, i] = codes[members[i][0]][chances.argmax(1)]
             # Columns of one type share a probability for each position among their own levels.
-            names = np.array([drawing.level_names(data.levels_of(int(j))) for j in members[i]])
+            names = np.array(
+                [drawing.level_names(data.schema.levels_of(int(j))) for j in members[i]]
+            )
             texts[:, i] = [
                 f"{'/'.join(pd.unique(names[:, p.argmax()]))[:14]}\n{p.max():.0%}" for p in chances
             ]
@@ -116,7 +117,7 @@ def _standardised(fit: Plotted, means: Table, members: list[Order]) -> Table:
     """So that one colour scale serves columns of any type."""
     data = fit._data
     _, cols, values = data.held("plot.blocks")._observed()
-    values = data.family.decode(data.encode(values, cols))
+    values = data.family.decode(data.schema.encode(values, cols))
     for i, own in enumerate(members):
         if (x := values[np.isin(cols, own)]).size:
             means[:, i] = (means[:, i] - x.mean()) / (x.std() or 1)
@@ -129,7 +130,7 @@ def _meaning(fit: Plotted, name: str) -> str:
         return text
     if fit._posterior.clustering.layer_strengths and name == "mean":
         return "what this layer adds" + " to the latent variable" * bool(fit._data.family.n_levels)
-    if fit._data.coding is not None:
+    if fit._data.schema.coding is not None:
         return f"{text}, on the columns' common scale"
     if effects is None or name == "sd":
         return text
@@ -144,8 +145,13 @@ def _label(fit: Plotted, axis: Any, side: int, clusters: Order, labels: Order) -
     if len(clusters) <= (12 if side else 25):
         texts = [f"{k}{chr(10) if side else ' '}({sizes[k]:,})" for k in clusters]
         axis.set_label_text(f"{noun} cluster (its number of {noun}s)")
-    if side and len(clusters) <= 12 and sizes.max() <= 6 and fit._data.col_names.dtype.kind == "O":
-        names, width = np.array(drawing.plain(fit._data.col_names)), 85 // len(clusters)
+    if (
+        side
+        and len(clusters) <= 12
+        and sizes.max() <= 6
+        and fit._data.schema.col_names.dtype.kind == "O"
+    ):
+        names, width = np.array(drawing.plain(fit._data.schema.col_names)), 85 // len(clusters)
         short = [x if len(x) <= width else x[: width - 1].rstrip("\\") + "…" for x in names]
         texts = ["\n".join([f"{k}:", *np.array(short)[labels == k]]) for k in clusters]
         axis.set_label_text("column cluster, and its columns")

@@ -16,7 +16,6 @@ from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._plots import colours, drawing
 from coclust_ppl._plots.colours import COLOURS, Look
 from coclust_ppl._plots.drawing import MOST_NAMES, MOST_PIXELS, Order, Plotted
-from coclust_ppl.families import Bernoulli, NegativeBinomial, Poisson
 
 Pixels = Float[np.ndarray, "height width"]
 # A sparse matrix is drawn coarsely enough for a pixel to hold about this many stored cells.
@@ -29,7 +28,7 @@ def matrix(
     fit: Plotted, orders: list[Order], cmap: str | None, block: int | None, ax: Axes
 ) -> None:
     data = fit._data
-    if data.coding is not None:
+    if data.schema.coding is not None:
         keys, texts = _by_column(data, orders, cmap, ax)
     else:
         keys, texts = _on_one_scale(fit, orders, cmap, ax), None
@@ -53,18 +52,18 @@ def overlaps(fit: Plotted, orders: list[Order], ax: Axes) -> None:
 
 def unordered(data: Dataset) -> Bool[np.ndarray, " cols"]:
     """The columns whose levels have no order, so that a mean of them says nothing."""
-    types = np.zeros(data.shape[1], int) if data.types is None else data.types
-    found = np.array([not getattr(part, "ordered", True) for part in data.parts])[types]
-    binary = np.array([isinstance(part, Bernoulli) for part in data.parts])[types]
-    return found | binary & np.isin(np.arange(data.shape[1]), list(data.texts))
+    types = np.zeros(data.shape[1], int) if data.schema.types is None else data.schema.types
+    found = np.array([part._kind == "unordered" for part in data.family._parts])[types]
+    binary = np.array([part._kind == "binary" for part in data.family._parts])[types]
+    return found | binary & np.isin(np.arange(data.shape[1]), list(data.schema.texts))
 
 
 def category_codes(data: Dataset) -> tuple[dict[int, Int[np.ndarray, " levels"]], list[str]]:
     """For each unordered column, its levels' places in one key; and that key."""
     cols = np.flatnonzero(unordered(data)).tolist()
-    levels = {j: drawing.level_names(data.levels_of(j)) for j in cols}
+    levels = {j: drawing.level_names(data.schema.levels_of(j)) for j in cols}
     key = pd.Index(list(dict.fromkeys(name for names in levels.values() for name in names)))
-    if len(key) > colours.MOST_CATEGORIES and data.coding is not None:
+    if len(key) > colours.MOST_CATEGORIES and data.schema.coding is not None:
         key = pd.Index([f"level {i + 1}" for i in range(max(map(len, levels.values())))])
         return {j: np.arange(len(names)) for j, names in levels.items()}, list(key)
     return {j: key.get_indexer(names) for j, names in levels.items()}, list(key)
@@ -78,14 +77,14 @@ def category_keys(look: Look, names: list[str]) -> list[Patch]:
 def _on_one_scale(fit: Plotted, orders: list[Order], cmap: str | None, ax: Axes) -> list[Patch]:
     data, held = fit._data, fit._data.held("plot.matrix")
     n_levels, nominal = data.family.n_levels, bool(unordered(data).all())
-    pixels = _rasterise(held, orders, commonest=nominal or data.categories is not None)
+    pixels = _rasterise(held, orders, commonest=nominal or data.schema.categories is not None)
     whole = pixels.shape == data.shape
-    if n_levels and (whole or nominal or data.categories is not None):
-        levels, look = data.levels, colours.of_steps(n_levels, cmap)
+    if n_levels and (whole or nominal or data.schema.categories is not None):
+        levels, look = data.schema.levels, colours.of_steps(n_levels, cmap)
         if keyed := nominal and cmap is None:
             look = colours.of_categories(n_levels)
         edges = np.arange(n_levels + 1) - 0.5
-        if data.categories is None:
+        if data.schema.categories is None:
             x = (levels := levels.sort_values()).to_numpy(float)
             edges = np.r_[x[0] - 0.5, (x[:-1] + x[1:]) / 2, x[-1] + 0.5]
         image = _show(ax, pixels, orders, look | {"norm": BoundaryNorm(edges, n_levels)})
@@ -96,7 +95,7 @@ def _on_one_scale(fit: Plotted, orders: list[Order], cmap: str | None, ax: Axes)
         bar.set_ticks(list((edges[:-1] + edges[1:]) / 2)[::step], labels=names[::step])
         bar.minorticks_off()
         return []
-    counts = isinstance(data.family, Poisson | NegativeBinomial)
+    counts = data.family._kind == "count"
     # Typical cells of a background are pale, so that blocks stand out from it.
     middle = np.nanmedian(pixels) if fit._posterior.structure.overlapping and not counts else None
     look = colours.of_numbers(pixels, cmap, trim=1, middle=middle, counts=counts)
@@ -112,9 +111,9 @@ def _by_column(
     held, (codes, key) = data.held("plot.matrix"), category_codes(data)
     values, nominal, ends = held._values.copy(), np.full(len(held._values), np.nan), []
     for j, at in enumerate(held._by_column()):
-        if data.n_levels(np.array([j]))[0]:
-            names = [name[:12] for name in drawing.level_names(data.levels_of(j))]
-            positions = data.encode(values[at], held._cols[at])
+        if data.schema.n_levels(np.array([j]))[0]:
+            names = [name[:12] for name in drawing.level_names(data.schema.levels_of(j))]
+            positions = data.schema.encode(values[at], held._cols[at])
             values[at] = positions / max(len(names) - 1, 1)
             if j in codes:
                 nominal[at] = codes[j][positions.astype(int)]
@@ -127,18 +126,20 @@ def _by_column(
         values[at] = np.clip((values[at] - low) / (high - low or 1), 0, 1)
         ends.append(f"{low:,.4g} to {high:,.4g}")
 
-    pixels = _rasterise(Matrix(held._rows, held._cols, values, *data.names), orders)
+    pixels = _rasterise(Matrix(held._rows, held._cols, values, *data.schema.names), orders)
     look: Look = {"cmap": colours.named(cmap or colours.DIVERGING), "vmin": 0, "vmax": 1}
     image, keys = _show(ax, pixels, orders, look), []
     if len(codes) < data.shape[1]:
         text = "within the column's own range" + ", for nearby rows" * (pixels.shape != data.shape)
         drawing.colour_bar(ax, image, text).set_ticks([0, 1], labels=["low", "high"])
     if codes:
-        pixels = _rasterise(Matrix(held._rows, held._cols, nominal, *data.names), orders, True)
+        pixels = _rasterise(
+            Matrix(held._rows, held._cols, nominal, *data.schema.names), orders, True
+        )
         look = colours.of_categories(len(key))
         _show(ax, pixels, orders, look | {"cmap": look["cmap"].with_extremes(bad="none")})
         keys = category_keys(look, key)
-    names = drawing.plain(data.col_names)
+    names = drawing.plain(data.schema.col_names)
     return keys, [f"{names[j]} ({ends[j]})" for j in orders[1]]
 
 

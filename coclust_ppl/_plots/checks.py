@@ -41,16 +41,18 @@ def predictive(fit: Plotted, ax: Axes) -> None:
         data = data.split(MOST_ENTRIES / data.n_observed)[1]
     rows, cols, values = data._observed()
     draws = draws.only(np.linspace(0, len(draws) - 1, REPLICATES).astype(int))
-    observed, replicas = samples.data.encode(values, cols), draws.simulate(rows, cols, 0).T
-    if coded := samples.data.coding is not None:
+    observed, replicas = samples.data.schema.encode(values, cols), draws.simulate(rows, cols, 0).T
+    if coded := samples.data.schema.coding is not None:
         # One axis cannot be in every column's units.
-        moments = Moments.of(Matrix(rows, cols, observed, *samples.data.names)).standardising()
+        moments = Moments.of(
+            Matrix(rows, cols, observed, *samples.data.schema.names)
+        ).standardising()
         values, replicas = (moments.encode(x, cols) for x in (observed, replicas))
 
     if family.n_levels:
         edges = np.arange(family.n_levels + 1) - 0.5
         step = -(-family.n_levels // 25)
-        names = drawing.level_names(samples.data.levels[::step])
+        names = drawing.level_names(samples.data.schema.levels[::step])
         ax.set_xticks(range(0, family.n_levels, step), names)
     else:
         observed, replicas = values, family.decode(replicas)

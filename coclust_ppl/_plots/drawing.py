@@ -123,13 +123,13 @@ def label(
         labels = structure.labels(fit._posterior.clustering, side)[order]
     axis.set_tick_params(length=0)
     if len(order) <= MOST_NAMES:
-        texts = texts or plain(fit._data.names[side][order])
+        texts = texts or plain(fit._data.schema.names[side][order])
         room = int(14 * axis.axes.get_window_extent().width / axis.figure.dpi / len(texts))
         fits = not across or all(len(word) <= room for text in texts for word in text.split())
         if across and (fits or len(texts) <= 12):
             texts = [_wrapped(text, room if fits else 40) for text in texts]
         axis.set_ticks(np.arange(len(order)) + 0.5, texts, fontsize=8)
-        if (names := fit._data.names[side]).name is not None or names.dtype.kind != "O":
+        if (names := fit._data.schema.names[side]).name is not None or names.dtype.kind != "O":
             axis.set_label_text(noun if names.name is None else plain([names.name])[0])
         if not fits:
             slanted = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}

@@ -95,7 +95,7 @@ def embedding(fit: Plotted, side: int, marked: Any, ax: Axes) -> None:
             label=f"{fit._posterior.structure.unit} {k}",
             **look,
         )
-    for i, name in enumerate(drawing.plain(fit._data.names[side][marks])):
+    for i, name in enumerate(drawing.plain(fit._data.schema.names[side][marks])):
         # Each at its own angle, since marked points are often neighbours.
         offset = 24 * np.cos(2.4 * i + 0.8), 24 * np.sin(2.4 * i + 0.8)
         look = {"textcoords": "offset points", "arrowprops": {"arrowstyle": "-"}, "ha": "center"}
@@ -126,7 +126,7 @@ def signatures(fit: Plotted, side: int, names: Any, ax: Axes) -> None:
     for i, signature in enumerate(unit):
         ax.axhline(-gap * i, color="0.6", linewidth=0.6)
         ax.bar(clusters, signature, bottom=-gap * i, color=COLOURS[3])
-    ax.set_yticks(-gap * np.arange(len(at)), drawing.plain(fit._data.names[side][at]))
+    ax.set_yticks(-gap * np.arange(len(at)), drawing.plain(fit._data.schema.names[side][at]))
     ax.set_xticks(clusters[:: -(-len(clusters) // 25)])
     ax.set(
         xlabel=f"{NOUNS[1 - side]} {fit._posterior.structure.unit}",
@@ -154,7 +154,7 @@ def _memberships(fit: Plotted, side: int) -> Float[np.ndarray, "size clusters"]:
 
 def _positions(fit: Plotted, side: int, names: Any) -> Int[np.ndarray, " names"]:
     names = list(names) if pd.api.types.is_list_like(names) else [names]
-    at = locate(fit._data.names[side], names, NOUNS[side])
+    at = locate(fit._data.schema.names[side], names, NOUNS[side])
     if (at < 0).any():
         raise InputError(f"The fit has no {NOUNS[side]} {show(names[at.argmin()])}.")
     return at

@@ -12,14 +12,13 @@ from jaxtyping import Float
 from coclust_ppl._data.choice import COUNTS, TYPES, UNITS, Chooser, plain_family
 from coclust_ppl._data.columns import Moments, is_table, saturates
 from coclust_ppl._data.convert import NOUNS
-from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._data.dataset import Dataset, profile_of
 from coclust_ppl._data.matrix import Cells
 from coclust_ppl._data.noise import some_cells
-from coclust_ppl._data.parts import LocalParts
 from coclust_ppl._data.pilot import SIZES, pilot
-from coclust_ppl._data.settings import describe_family, setting_for
+from coclust_ppl._data.settings import describe_family
 from coclust_ppl._util import html_card, short_text
-from coclust_ppl.families import Family, Gaussian, NegativeBinomial, Poisson
+from coclust_ppl.families import Family, Gaussian, NegativeBinomial
 from coclust_ppl.inference.common.posterior import Draws, Posterior
 from coclust_ppl.inference.core.numerics import Positions
 
@@ -81,11 +80,11 @@ def check(
     """Compare the data with a replicate from each of the draws."""
     rows, cols, x = _encoded_sample(data)
     tables = np.vstack([x, draws.simulate(rows, cols, 0).T])
-    drawn, names = draws.means(rows, cols).T, getattr(data.family, "_types", [""])
+    drawn, names = draws.means(rows, cols).T, getattr(data.family, "parts", [""])
     means = drawn.mean(0) if isinstance(posterior, Draws) else posterior.mean(rows, cols)
     lines, faults = {}, []
-    for t, (kind, part) in enumerate(zip(names, data.parts, strict=True)):
-        at = np.ones(len(x), bool) if data.types is None else data.types[cols] == t
+    for t, (kind, part) in enumerate(zip(names, data.family._parts, strict=True)):
+        at = np.ones(len(x), bool) if data.schema.types is None else data.schema.types[cols] == t
         if not at.any():
             continue
         cells = part.decode(tables[:, at]), means[at], drawn[:, at], rows[at], cols[at]
@@ -95,7 +94,7 @@ def check(
             ok = not (abs(z) > SIGNIFICANT and test.matters(observed, replicated))
             lines[f"{kind}: {test.name}".lstrip(": ")] = observed, replicated, z, ok
             if not ok:
-                where = f" among the {kind.rstrip('_0123456789')} columns" * bool(kind)
+                where = f" among the {part._kind} columns" * bool(kind)
                 faults.append((test.name, f"{test.more if z > 0 else test.less}{where}."))
     table = pd.DataFrame.from_dict(lines, "index", columns=["observed", "replicated", "z", "ok"])
     advice = [text for _, text in faults]
@@ -113,7 +112,7 @@ def check(
 def gross_misfit(data: Dataset, posterior: Posterior, model: Any) -> Misfit | None:
     """A first look, which compiles and simulates nothing."""
     family = data.family
-    if data.matrix is None or data.coding or not model._declaration.program.takes_family:
+    if data.matrix is None or data.schema.coding or not model._declaration.program.takes_family:
         return None
     scaled = isinstance(family, Gaussian) and is_table(data.matrix) and data.n_observed >= 100
     if scaled and (how := Moments.of(data.matrix).unequal_scales(grossly=True)):
@@ -121,11 +120,10 @@ def gross_misfit(data: Dataset, posterior: Posterior, model: Any) -> Misfit | No
             f"The columns are in different units ({how}), so the widest decide the clusters. "
             f"{_remedy(data, model, {'unequal scales'})}"
         )
-    if not isinstance(family, Poisson | NegativeBinomial) or not posterior.structure.poolable:
+    if family._kind != "count" or not posterior.structure.poolable:
         return None
     # What "auto" chose has passed these already. A shift is for counts of another kind.
-    shifted = isinstance(family, Poisson) and family.shift != 0
-    if data.reason or shifted or saturates(data.matrix):
+    if data.schema.reason or family._origin or saturates(data.matrix):
         return None
     rows, cols, x = _encoded_sample(data)
     at = [np.unique(each, return_inverse=True)[1] for each in (rows, cols)]
@@ -134,7 +132,7 @@ def gross_misfit(data: Dataset, posterior: Posterior, model: Any) -> Misfit | No
         return None
     table = np.full(shape, np.nan)
     table[tuple(at)] = x
-    found = pilot(table, (True,) if family.degree_corrected else (False, True))
+    found = pilot(table, (True,) if family.effects == "scale" else (False, True))
     mean, variance = _moments(family, posterior, rows, cols)
     # Mixed memberships can rightly spread totals and values as no block model does.
     firm = not posterior.structure.fixed_size or all(
@@ -150,7 +148,7 @@ def gross_misfit(data: Dataset, posterior: Posterior, model: Any) -> Misfit | No
     # A model that learns its size hides overdispersion in many clusters, where few would do.
     many = posterior.clustering.block_params["mean"].size > 4 * found.size**2
     shattered = many and firm and found.overdispersed and found.size < max(SIZES)
-    if isinstance(family, Poisson) and (ratio > 1.5 or shattered):
+    if not family._dispersion and (ratio > 1.5 or shattered):
         return "spread", (
             "The counts vary far more within blocks than Poisson counts do, and such noise is "
             f"taken for clusters. {_remedy(data, model, {'spread'})}"
@@ -167,7 +165,7 @@ def _tests(
     cols: Positions,
 ) -> Iterator[Test]:
     """``means`` are the posterior's, and ``drawn`` those that each replicate came from."""
-    counts = isinstance(family, Poisson | NegativeBinomial)
+    counts = family._kind == "count"
     residuals = _residuals(family, tables, means)
     spread = _spread(residuals)
     # The posterior means lie nearer to the data than to any replicate, but a draw's do not.
@@ -182,7 +180,7 @@ def _tests(
     if counts or not (family.n_levels or np.mod(tables[0], 1).any() or tables[0].min() < 0):
         yield Test(
             "zeros",
-            np.mean(np.abs(tables - getattr(family, "shift", 0)) < 0.5, 1),
+            np.mean(np.abs(tables - family._origin) < 0.5, 1),
             lambda seen, usual: abs(seen - usual) > 0.02 + 0.15 * min(usual, 1 - usual),
             "There are more zeros than the likelihood gives",
             "There are fewer zeros than the likelihood gives",
@@ -218,10 +216,10 @@ def _tests(
 
 def _residuals(family: Family, values: np.ndarray, means: np.ndarray) -> Stacked:
     """For counts, Pearson's."""
-    if not isinstance(family, Poisson | NegativeBinomial):
+    if family._kind != "count":
         return values - means
-    excess = np.maximum(means - getattr(family, "shift", 0), 0)
-    return (values - means) / np.sqrt(0.1 + excess + getattr(family, "dispersion", 0) * excess**2)
+    excess = np.maximum(means - family._origin, 0)
+    return (values - means) / np.sqrt(0.1 + excess + family._dispersion * excess**2)
 
 
 def _spread(residuals: Stacked) -> Float[np.ndarray, " tables"]:
@@ -231,19 +229,19 @@ def _spread(residuals: Stacked) -> Float[np.ndarray, " tables"]:
 def _remedy(data: Dataset, model: Any, failed: set[str]) -> str:
     """The setting to change: to what "auto" would choose, if that is something else."""
     family, chooser = data.family, _chooser(data)
-    if (better := setting_for(chosen := chooser.quietly())) != setting_for(family):
+    if (better := (chosen := chooser.quietly())._as_typed()) != family._as_typed():
         where = "" if TYPES in model._abilities else " with BCC or DPCC"
         return f"Use family='auto'{where}, which chooses {describe_family(chosen)}: {better}."
-    if isinstance(family, Poisson | NegativeBinomial):
-        corrected = family.degree_corrected or any("totals" in name for name in failed)
-        kind = NegativeBinomial if failed & {"spread", "zeros", "tails"} else type(family)
-        if (better := setting_for(kind(degree_corrected=corrected))) != setting_for(family):
+    if family._kind == "count":
+        corrected = family.effects == "scale" or any("totals" in name for name in failed)
+        kind: Any = NegativeBinomial if failed & {"spread", "zeros", "tails"} else type(family)
+        if (better := kind(degree_corrected=corrected)._as_typed()) != family._as_typed():
             return f"Try family={better}."
         return "Try more clusters, or a NegativeBinomial with another dispersion=."
-    if "unequal scales" in failed and not data.coding:
+    if "unequal scales" in failed and not data.schema.coding:
         return "Try family=cc.families.Gaussian(standardize=True), or more column clusters."
     if failed & {"tails", "zeros"}:
-        counts = not data.coding and isinstance(plain_family(chooser.profile), Poisson)
+        counts = not data.schema.coding and plain_family(chooser.profile)._kind == "count"
         return (
             "Try family='negative-binomial'."
             if counts
@@ -253,24 +251,25 @@ def _remedy(data: Dataset, model: Any, failed: set[str]) -> str:
 
 
 def _chooser(data: Dataset) -> Chooser:
-    matrix = data.held("check")
-    parts, abilities = LocalParts(matrix, None), (UNITS, COUNTS, TYPES)
-    return Chooser(parts, data.names, data.profile, data.categories, abilities)
+    parts, abilities = data.local("check"), (UNITS, COUNTS, TYPES)
+    return Chooser(
+        parts, data.schema.names, profile_of(parts.matrix), data.schema.categories, abilities
+    )
 
 
 def _encoded_sample(data: Dataset) -> Cells:
     """Encoded, from a random rectangle, so that its rows and columns have totals."""
     area = MOST_CELLS * math.prod(data.shape) // data.n_observed
-    at, (rows, cols, values) = some_cells(LocalParts(data.held("check"), None), data.names, area)
-    return at[0][rows], at[1][cols], data.encode(values, at[1][cols])
+    at, (rows, cols, values) = some_cells(data.local("check"), data.schema.names, area)
+    return at[0][rows], at[1][cols], data.schema.encode(values, at[1][cols])
 
 
 def _moments(
-    family: Poisson | NegativeBinomial, posterior: Posterior, rows: Positions, cols: Positions
+    family: Family, posterior: Posterior, rows: Positions, cols: Positions
 ) -> tuple[Float[np.ndarray, " cells"], Float[np.ndarray, " cells"]]:
     """Each count's mean and variance, given the memberships and the blocks' mean rates."""
     found, effects = posterior.clustering, posterior.effects.means
     (left, right), rates = found.memberships, found.block_params["mean"]
-    exposure = effects.row[rows] * effects.col[cols] if family.degree_corrected else 1
+    exposure = effects.row[rows] * effects.col[cols] if family.effects == "scale" else 1
     mean, square = (exposure**k * ((left @ rates**k)[rows] * right[cols]).sum(1) for k in (1, 2))
-    return mean, mean + (1 + getattr(family, "dispersion", 0)) * square - mean**2
+    return mean, mean + (1 + family._dispersion) * square - mean**2

@@ -22,7 +22,6 @@ from coclust_ppl._results import records, tables
 from coclust_ppl._results.check import REPLICATES, Check, Misfit, check, gross_misfit
 from coclust_ppl._results.markers import markers
 from coclust_ppl._results.predictions import Predictor
-from coclust_ppl._run import arviz
 from coclust_ppl._run.diagnostics import (
     AGREEMENT,
     Diagnosis,
@@ -33,11 +32,14 @@ from coclust_ppl._run.diagnostics import (
     of_restarts,
     shortfall,
 )
-from coclust_ppl._run.request import History, Request
+from coclust_ppl._run.export import export
+from coclust_ppl._run.history import History
+from coclust_ppl._run.request import Request
+from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.samples import Samples
 from coclust_ppl._run.target import Target
 from coclust_ppl._util import ConvergenceWarning, LikelihoodWarning, html_card, require_memory
-from coclust_ppl.families import Family, NegativeBinomial
+from coclust_ppl.families import Family
 from coclust_ppl.inference.common.posterior import Draws, Posterior, stability_of
 from coclust_ppl.inference.core.driver import best_of
 from coclust_ppl.models.errors import InputError, check_count, check_finite
@@ -115,12 +117,16 @@ class Fit:
     @property
     def row_order(self) -> pd.Index:
         """The rows' names in the order of ``plot.matrix()``: cluster by cluster."""
-        return self._data.row_names[self._posterior.structure.order(self._posterior.clustering, 0)]
+        return self._data.schema.row_names[
+            self._posterior.structure.order(self._posterior.clustering, 0)
+        ]
 
     @property
     def col_order(self) -> pd.Index:
         """The same for columns."""
-        return self._data.col_names[self._posterior.structure.order(self._posterior.clustering, 1)]
+        return self._data.schema.col_names[
+            self._posterior.structure.order(self._posterior.clustering, 1)
+        ]
 
     @property
     def biclusters(self) -> tuple[Bool[np.ndarray, "blocks rows"], Bool[np.ndarray, "blocks cols"]]:
@@ -162,10 +168,7 @@ class Fit:
         ``"dispersion"``, and one over that, its ``"shape"``.
         """
         found = {name: x.copy() for name, x in self._posterior.clustering.hyperparams.items()}
-        for part in self._data.parts:
-            if isinstance(part, NegativeBinomial):
-                found |= {"dispersion": np.array(part.dispersion), "shape": np.array(part.shape)}
-        return found
+        return found | {name: np.array(x) for name, x in self._data.family._held().items()}
 
     @property
     def trace(self) -> pd.DataFrame:
@@ -203,7 +206,9 @@ class Fit:
         predicted = self._predictor.predict(
             *find_cells(self._data, *pair_up(self._data, rows, cols))
         )
-        single = is_one(rows, self._data.row_names) and is_one(cols, self._data.col_names)
+        single = is_one(rows, self._data.schema.row_names) and is_one(
+            cols, self._data.schema.col_names
+        )
         return predicted[0] if single else predicted
 
     def predict_proba(self, rows: Any, cols: Any) -> pd.DataFrame:
@@ -249,7 +254,7 @@ class Fit:
         Text, declared categories and two-valued columns get their likeliest value. Other numbers
         get the predictive mean, which is rounded in a column of integers.
         """
-        return self._predictor.imputed()
+        return self._predictor.imputed(self._data.held("impute"))
 
     def markers(self, axis: str = "row", n: int = 10) -> pd.DataFrame:
         """For each row cluster, the columns that most set it apart; or with ``"col"``, the reverse.
@@ -302,18 +307,18 @@ class Fit:
             Predictive means, by column name.
         """
         self._require_numbers("a ranking")
-        if not is_one(row, self._data.row_names):
+        if not is_one(row, self._data.schema.row_names):
             raise InputError("recommend takes the name of one row. Call it once for each.")
-        n, at = check_count("n", n), find(self._data.row_names, [row], "row")[0]
+        n, at = check_count("n", n), find(self._data.schema.row_names, [row], "row")[0]
         cols = np.arange(self._data.shape[1])
         if exclude_observed:
             data = self._data.held("recommend without exclude_observed=False")
             stored = slice(*np.searchsorted(data._rows, [at, at + 1]))
             cols = np.delete(cols, data._cols[stored][~np.isnan(data._values[stored])])
         if self._is_graph if exclude_self is None else exclude_self:
-            cols = cols[cols != self._data.col_names.get_indexer(as_index([row], "row"))[0]]
+            cols = cols[cols != self._data.schema.col_names.get_indexer(as_index([row], "row"))[0]]
         means = self._predictor.mean(np.full(len(cols), at), cols)
-        return pd.Series(means, self._data.col_names[cols], name="prediction").nlargest(n)
+        return pd.Series(means, self._data.schema.col_names[cols], name="prediction").nlargest(n)
 
     def layer(self, number: int) -> "Fit":
         """For AdditiveCC, the same fit showing another layer's labels, blocks and plots.
@@ -367,7 +372,7 @@ class Fit:
             For a fit of AdditiveCC that had them, the same columns for the new names. A name needs
             no entries, and ``entries`` may then be left out.
         """
-        fit, history = self, replace(self._history, run_state=None)
+        fit, history = self, replace(self._history, chains=[], draws={}, orders={})
         if row_features is not None or col_features is not None:
             fit = self.model._described(self, (row_features, col_features))
         if entries is None:
@@ -404,15 +409,14 @@ class Fit:
             Keep the work in this file as it proceeds, as for ``fit``.
         """
         history = self._history
-        if (run_state := history.run_state) is None:
+        if not history.chains:
             raise InputError("An extended fit cannot be resumed. Resume the original, then extend.")
-        total = run_state.steps if history.interrupted else None
+        total = history.steps if history.interrupted else None
         if steps is not None:
             total = int(history.lengths.max()) + check_count("steps", steps)
         parts = as_parts(self._data.held("resume"), client)
-        request = replace(Request.after(run_state, parts), steps=total, progress=bool(progress))
-        request = replace(request, further=not history.interrupted)
-        return self.model._answer(self._data, request, checkpoint, history)
+        request = replace(Request.after(history), steps=total, further=not history.interrupted)
+        return self.model._answer(self._data, Runner(request, parts, bool(progress)), checkpoint)
 
     def log_prob(self, entries: Any) -> Float[np.ndarray, " entries"]:
         """The log predictive probability (or density) of each entry, in ``to_frame()`` order.
@@ -461,7 +465,7 @@ class Fit:
         DataFrame
             Square, with the names on both axes and ones on the diagonal.
         """
-        names = self._data.names[side := side_of(axis)]
+        names = self._data.schema.names[side := side_of(axis)]
         require_memory(
             16 * len(names) ** 2, f"A table of {len(names):,} squared", "Use the memberships."
         )
@@ -509,7 +513,7 @@ class Fit:
         Series
             From 0 to 1, by name.
         """
-        names = self._data.names[side := side_of(axis)]
+        names = self._data.schema.names[side := side_of(axis)]
         return pd.Series(stability_of(self._posterior, side), names, name="stability")
 
     def diagnose(self, *, max_rhat: float | None = None, min_ess: float | None = None) -> Diagnosis:
@@ -576,7 +580,7 @@ class Fit:
             attrs["note"] = "Independent draws from an approximation: R-hat and ESS do not apply."
         observed = self.model._observations(self, samples.data)
         wanted = map(bool, (log_likelihood, posterior_predictive, keep_empty))
-        return arviz.export(samples, observed, attrs, *wanted)
+        return export(samples, observed, attrs, *wanted)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file that :func:`coclust_ppl.load` opens.
@@ -588,11 +592,9 @@ class Fit:
         """
         record = records.of_inputs(self.model, self._data)
         record["posterior"] = records.of_posterior(self._posterior)
-        record["run"] = records.of_history(self._history)
+        record |= records.of_history(self._history)
         if self._samples is not None:
             record["samples"] = records.of_samples(self._samples, self._data)
-        if self._history.run_state is not None:
-            record |= records.of_run_state(self._history.run_state)
         _storage.write(record, path)
 
     def __repr__(self) -> str:
@@ -604,11 +606,11 @@ class Fit:
 
     def _facts(self) -> list[tuple[str, str]]:
         n_rows, n_cols = self._data.shape
-        why = f": {self._data.reason}" * bool(self._data.reason)
+        why = f": {self._data.schema.reason}" * bool(self._data.schema.reason)
         chosen = f" (chosen by 'auto'){why}" * (getattr(self.model, "family", None) == "auto")
         return [
             ("data", f"{n_rows:,} x {n_cols:,}, {self._data.n_observed:,} observed"),
-            *[("family", f"{describe_family(self.family, self._data.types)}{chosen}")]
+            *[("family", f"{describe_family(self.family, self._data.schema.types)}{chosen}")]
             * self.model._declaration.program.takes_family,
             *describe_features(self._data.features, self._data.seen),
             ("method", self._history.describe()),
@@ -672,7 +674,7 @@ class Fit:
 
     @property
     def _predictor(self) -> Predictor:
-        return Predictor(self._data, self._posterior)
+        return Predictor(self._data.schema, self._posterior)
 
     def _require_numbers(self, wanted: str) -> None:
         self._predictor.require_numbers(wanted)

@@ -7,7 +7,6 @@ from jaxtyping import Float
 
 from coclust_ppl._data.columns import Moments
 from coclust_ppl._data.dataset import Dataset
-from coclust_ppl.families import NegativeBinomial, Poisson
 from coclust_ppl.inference.common.posterior import Posterior
 from coclust_ppl.inference.structures.base import AXES
 
@@ -18,7 +17,7 @@ def markers(data: Dataset, posterior: Posterior, side: int, n: int) -> pd.DataFr
     members = structure.members(posterior.clustering, side).astype(float)
     own, other = (matrix._rows, matrix._cols)[:: 1 - 2 * side]
     shape, stored = data.shape[:: 1 - 2 * side], ~np.isnan(matrix._values)
-    text = np.isin(matrix._cols, list(data.texts))
+    text = np.isin(matrix._cols, list(data.schema.texts))
 
     def sums(x: np.ndarray, at: np.ndarray) -> Float[np.ndarray, "2 clusters other"]:
         """Within each cluster, and outside it."""
@@ -27,7 +26,7 @@ def markers(data: Dataset, posterior: Posterior, side: int, n: int) -> pd.DataFr
         return np.array([inside, table.sum(0) - inside])
 
     # A row's numbers and text are no one quantity, so beside numbers the columns' text is left out.
-    used = stored & ~(text & bool(side) & (data.categories is None))
+    used = stored & ~(text & bool(side) & (data.schema.categories is None))
     counts = sums(used, used)
     if matrix.absent == "zero":
         sizes = members.sum(1, keepdims=True)
@@ -44,21 +43,21 @@ def markers(data: Dataset, posterior: Posterior, side: int, n: int) -> pd.DataFr
 
     numbers, compared = used & ~text, _compared(data, posterior, side)
     scores, shown = z_scores(compared, numbers), means(matrix._values, numbers)
-    if side and data.coding is not None:
+    if side and data.schema.coding is not None:
         shown = means(compared, numbers)
     levels = np.full(scores.shape, None, object)
-    for code in range(max(map(len, data.texts.values())) if (used & text).any() else 0):
+    for code in range(max(map(len, data.schema.texts.values())) if (used & text).any() else 0):
         flags = matrix._values == code
         found = z_scores(flags, at := used & text & flags)
         better = found > np.abs(scores)
         scores, shown = np.where(better, found, scores), np.where(better, means(flags, at), shown)
         for k, j in zip(*np.nonzero(better), strict=True):
-            levels[k, j] = data.texts[0 if side else j][code]
+            levels[k, j] = data.schema.texts[0 if side else j][code]
 
     best = np.argsort(-np.abs(scores), 1, kind="stable")[:, :n]
     at = np.repeat(np.arange(len(best)), best.shape[1]), best.ravel()
-    table = {structure.unit: at[0], AXES[1 - side]: data.names[1 - side][at[1]]}
-    table |= {"level": levels[at]} if data.texts else {}
+    table = {structure.unit: at[0], AXES[1 - side]: data.schema.names[1 - side][at[1]]}
+    table |= {"level": levels[at]} if data.schema.texts else {}
     table |= {"inside": shown[0][at], "outside": shown[1][at], "z": scores[at]}
     return pd.DataFrame(table)[counts[0][at] > 0].reset_index(drop=True)
 
@@ -67,12 +66,12 @@ def _compared(data: Dataset, posterior: Posterior, side: int) -> Float[np.ndarra
     """The values on a scale where differences count alike. Zeros that are absent stay zero."""
     matrix = data.held("markers")
     values = np.nan_to_num(matrix._values)
-    if isinstance(data.family, Poisson | NegativeBinomial):
+    if data.family._kind == "count":
         at = (matrix._rows, matrix._cols)[side]
-        depth = posterior.effects.means[side][at] if data.family.degree_corrected else 1
+        depth = posterior.effects.means[side][at] if data.family.effects == "scale" else 1
         return np.log1p(np.abs(values) / depth)
     if matrix.absent == "zero":
         return values
-    if data.coding is None:
+    if data.schema.coding is None:
         return values - values.mean()
     return Moments.of(matrix).standardising().encode(values, matrix._cols)

@@ -11,12 +11,13 @@ import pandas as pd
 from coclust_ppl import _storage
 from coclust_ppl._data.columns import Coding
 from coclust_ppl._data.convert import Column
-from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._data.dataset import Dataset, texts_of
 from coclust_ppl._data.encoding import Encoding, Feature
 from coclust_ppl._data.features import Features
 from coclust_ppl._data.matrix import Matrix
+from coclust_ppl._data.schema import Schema
 from coclust_ppl._data.simulation import Simulation
-from coclust_ppl._run.request import History, RunState, SavedChain
+from coclust_ppl._run.history import History
 from coclust_ppl._run.samples import Samples
 from coclust_ppl._run.target import Declaration
 from coclust_ppl._storage import Record, rebuilt
@@ -24,15 +25,15 @@ from coclust_ppl._util import subclass_named
 from coclust_ppl.inference.bcc.posterior import Mixture
 from coclust_ppl.inference.common.effects import EffectEstimates
 from coclust_ppl.inference.common.posterior import Draws, Posterior
-from coclust_ppl.inference.core.driver import Position
+from coclust_ppl.inference.core.driver import Chain, Position
 from coclust_ppl.inference.core.statistics import Effects
 from coclust_ppl.inference.core.variates import parameter_names
 from coclust_ppl.models import Base, Bases
 from coclust_ppl.models.errors import InputError
 from coclust_ppl.models.families import ByColumn, Family
 
-SUMMARY = "row_names", "col_names", "categories", "n_observed", "seen", "mostly_zeros"
-CALL = "method", "seed", "steps", "given"
+# The parts of a history that are saved under ``resume``.
+STATE = "steps", "given", "draws", "orders"
 
 
 def read(path: Path) -> Record:
@@ -85,8 +86,12 @@ def _nested(settings: Record, kind: type, convert: Any) -> Record:
 
 
 def of_data(data: Dataset) -> Record:
-    record = {name: getattr(data, name) for name in SUMMARY}
-    record |= {"coding": data.coding and _fields(data.coding), "reason": data.reason}
+    record = {name: getattr(data.schema, name) for name in ("row_names", "col_names", "categories")}
+    record |= {name: getattr(data, name) for name in ("n_observed", "seen", "mostly_zeros")}
+    record |= {
+        "coding": data.schema.coding and _fields(data.schema.coding),
+        "reason": data.schema.reason,
+    }
     record["features"] = data.features and [_of_features(x) for x in data.features]
     if (matrix := data.matrix) is not None:
         record["columns"] = matrix._columns and [_of_column(x) for x in matrix._columns]
@@ -98,20 +103,23 @@ def of_data(data: Dataset) -> Record:
 
 
 def as_data(record: Record, family: Family) -> Dataset:
-    matrix = None
+    names, categories, matrix = (
+        (record["row_names"], record["col_names"]),
+        record["categories"],
+        None,
+    )
     if "rows" in record:
-        parts = [
-            record[name] for name in ("rows", "cols", "values", *SUMMARY[:3], "absent", "source")
-        ]
-        parts.append(tuple(map(_as_column, record.get("columns") or ())) or None)
+        parts = [record["rows"], record["cols"], record["values"], *names, categories]
+        parts += [record["absent"], record["source"]]
+        parts.append(tuple(map(_as_column, record["columns"] or ())) or None)
         matrix = (
             Matrix(*parts) if record["truth"] is None else Simulation(*[*parts, record["truth"]])
         )
-    fields = {name: record[name] for name in SUMMARY} | {"reason": record.get("reason", "")}
-    coding = Coding(**record["coding"]) if record.get("coding") else None
-    data = Dataset(
-        family=family, matrix=matrix, coding=coding, features=_as_features(record), **fields
-    )
+    texts = texts_of(matrix, len(names[1]), categories)
+    coding = Coding(**record["coding"]) if record["coding"] else None
+    schema = Schema(*names, family, categories, texts, coding, record["reason"])
+    summary = record["n_observed"], record["seen"], matrix, record["mostly_zeros"]
+    data = Dataset(schema, *summary, _as_features(record))
     rebuilt.check_data(data)
     return data
 
@@ -124,7 +132,7 @@ def _as_features(record: Record) -> tuple[Features, Features] | None:
             )
         return Features(**saved | {"encoding": encoding})
 
-    return (one(saved[0]), one(saved[1])) if (saved := record.get("features")) else None
+    return (one(saved[0]), one(saved[1])) if (saved := record["features"]) else None
 
 
 def _of_features(features: Features) -> Record:
@@ -176,16 +184,14 @@ def as_posterior(record: Record, declared: Declaration, data: Dataset) -> Any:
     pairs = [Effects(saved[f"row{part}"], saved[f"col{part}"]) for part in ("", "_variance")]
     effects = EffectEstimates(pairs[0], pairs[1], saved["shrinkage"], saved["level"])
     if record["form"] == "conjugate":
-        single = record.get("single") is True
-        return Mixture.of(arrays, data.family, effects, reference, record.get("consensus"), single)
+        single = record["single"] is True
+        return Mixture.of(arrays, data.family, effects, reference, record["consensus"], single)
     # The function's settings are saved too, since those that a model derives may change.
     program = dataclasses.replace(declared.program, settings=tuple(record["settings"].items()))
     structure = declared.structure(
         record["membership_sites"], record["n_clusters"], record["dims"], data.shape
     )
-    return Draws(
-        program, data.family, effects, structure, arrays, reference, record.get("consensus")
-    )
+    return Draws(program, data.family, effects, structure, arrays, reference, record["consensus"])
 
 
 def of_samples(samples: Samples, data: Dataset) -> Record:
@@ -208,19 +214,15 @@ def as_samples(record: Record, declared: Declaration, data: Dataset) -> Samples:
 
 
 def of_history(history: History) -> Record:
-    record = _fields(history) | {"options": _of_options(history.options)}
-    del record["run_state"]
-    return record
+    """Under the key ``run``, and if it can go on, those of its state."""
+    run = {name: x for name, x in _fields(history).items() if name not in (*STATE, "chains")}
+    run["options"] = _of_options(history.options)
+    return {"run": run} | (of_state(history) if history.chains else {})
 
 
-def as_history(record: Record, state: RunState | None) -> History:
-    fields: Record = record | {"options": _as_options(record["options"]), "run_state": state}
-    return History(**fields)
-
-
-def of_run_state(state: RunState) -> Record:
+def of_state(history: History) -> Record:
     """Under the two keys ``resume`` and ``chains``."""
-    resume = {name: getattr(state, name) for name in (*CALL, "draws", "orders")}
+    resume = {name: getattr(history, name) for name in ("method", "seed", *STATE)}
     chains = [
         {
             "sites": sites,
@@ -230,23 +232,28 @@ def of_run_state(state: RunState) -> Record:
             "trace": trace,
             "ready": ready,
         }
-        for (sites, cache, (kernel, version)), trace, ready in state.chains
+        for (sites, cache, (kernel, version)), trace, _, ready, _ in history.chains
     ]
-    return {"resume": resume | {"used": _of_options(state.used)}, "chains": chains}
+    return {"resume": resume | {"used": _of_options(history.options)}, "chains": chains}
 
 
-def as_run_state(record: Record) -> RunState | None:
-    if "resume" not in record:
-        return None
-    chains = [
-        SavedChain(
-            Position(x["sites"], x["cache"], (x["kernel"], x["version"])), x["trace"], x["ready"]
-        )
-        for x in record["chains"]
-    ]
-    return RunState(
-        **record["resume"] | {"used": _as_options(record["resume"]["used"])}, chains=chains
-    )
+def as_history(record: Record) -> History:
+    """A fit has its run, a checkpoint its state, and a fit that can go on has both."""
+    fields = dict(record.get("run", {}))
+    if "resume" in record:
+        fields |= record["resume"]
+        fields["options"] = fields.get("options", {}) | fields.pop("used")
+        fields["chains"] = [
+            Chain(
+                Position(x["sites"], x["cache"], (x["kernel"], x["version"])),
+                x["trace"],
+                [],
+                x["ready"],
+            )
+            for x in record["chains"]
+        ]
+    fields["options"] = _as_options(fields["options"])
+    return History(**fields) if "run" in record else History.of(**fields)
 
 
 def of_inputs(model: Any, data: Dataset) -> Record:

@@ -6,23 +6,21 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import linear_sum_assignment
 
-from coclust_ppl._data.choice import plain_family
 from coclust_ppl._data.convert import show_some
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._run.samples import Samples
-from coclust_ppl.families import ByColumn, Gaussian, Poisson
 from coclust_ppl.inference.common.posterior import Posterior, consensus_of
 
 
 def memberships(data: Dataset, posterior: Posterior, axis: int) -> pd.DataFrame:
-    table = pd.DataFrame(posterior.clustering.memberships[axis], data.names[axis], copy=True)
+    table = pd.DataFrame(posterior.clustering.memberships[axis], data.schema.names[axis], copy=True)
     return table.rename_axis(columns=posterior.structure.unit)
 
 
 def labels(data: Dataset, posterior: Posterior, axis: int) -> pd.Series:
     structure = posterior.structure
     return pd.Series(
-        structure.labels(posterior.clustering, axis), data.names[axis], name=structure.unit
+        structure.labels(posterior.clustering, axis), data.schema.names[axis], name=structure.unit
     )
 
 
@@ -41,23 +39,12 @@ def consensus(data: Dataset, posterior: Posterior, axis: int) -> pd.Series:
 
 def block_params(data: Dataset, posterior: Posterior) -> dict[str, Any]:
     tables, axes = dict(posterior.clustering.block_params), posterior.structure.axes
-    if data.categories is not None:
+    if data.schema.categories is not None:
         tables.pop("mean", None)
-    if data.types is not None:
+    if data.schema.types is not None:
         tables |= _by_level(data, posterior, tables.pop("probabilities", None))
-    if (
-        data.reason
-        and data.matrix
-        and not data.texts
-        and isinstance(data.family, ByColumn | Gaussian)
-    ):
-        # Programs look for the parameters of the plain family that these values suggest.
-        if isinstance(plain_family(data.profile), Poisson):
-            tables.setdefault("rate", tables["mean"])
-        elif isinstance(data.family, ByColumn):
-            tables.setdefault("sd", tables["mean"] * np.nan)
     if data.family.n_levels and (by_level := tables.pop("probabilities", None)) is not None:
-        for i, level in enumerate(data.levels):
+        for i, level in enumerate(data.schema.levels):
             tables[_chance_of(level)] = by_level[..., i]
 
     def labelled(name: str, x: np.ndarray) -> Any:
@@ -73,14 +60,14 @@ def _by_level(data: Dataset, posterior: Posterior, by_position: Any) -> dict[str
     found = posterior.clustering
     sums: dict[str, np.ndarray] = {}
     for j, cluster in enumerate(posterior.structure.labels(found, 1)):
-        if data.coding is None or j not in data.coding.levels:
+        if data.schema.coding is None or j not in data.schema.coding.levels:
             continue
         larger = found.block_params.get(
             "probability", np.full_like(found.block_params["mean"], np.nan)
         )
         own = np.column_stack([1 - larger[:, cluster], larger[:, cluster]])
         own = by_position[:, cluster] if np.isnan(own).any() else own
-        for level, chances in zip(data.levels_of(j), own.T, strict=False):
+        for level, chances in zip(data.schema.levels_of(j), own.T, strict=False):
             total = sums.setdefault(_chance_of(level), np.zeros((2, *larger.shape)))
             total[..., cluster] += [chances, np.ones(len(chances))]
     return {name: x / np.where(n > 0, n, np.nan) for name, (x, n) in sums.items()}
@@ -94,8 +81,8 @@ def blocks(data: Dataset, posterior: Posterior) -> pd.DataFrame:
     rows, cols = posterior.structure.biclusters(posterior.clustering)
     table = {"n_rows": rows.sum(1), "n_cols": cols.sum(1)}
     table |= {name: x.to_numpy().ravel() for name, x in block_params(data, posterior).items()}
-    table["rows"] = [data.row_names[members].tolist() for members in rows]
-    table["cols"] = [data.col_names[members].tolist() for members in cols]
+    table["rows"] = [data.schema.row_names[members].tolist() for members in rows]
+    table["cols"] = [data.schema.col_names[members].tolist() for members in cols]
     return pd.DataFrame(table).rename_axis("block")
 
 

@@ -1,100 +1,38 @@
-"""Everything that touches ArviZ, and so every difference between its 0.x and 1.x lines."""
+"""Every call of ArviZ, and so every difference between its 0.x and 1.x lines."""
 
 import functools
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
-
-from coclust_ppl._run.samples import Samples, by_chain
-from coclust_ppl._run.target import Observations
-from coclust_ppl._util import require_memory
-from coclust_ppl.inference.structures.base import REFINED, Values
-
-# xarray reads times back as nanoseconds, which reach no further.
-YEARS = range(1678, 2262)
+from jaxtyping import Float
 
 
 @functools.cache
-def _arviz() -> Any:
-    # The 0.x line announces the 1.x one on import.
-    with warnings.catch_warnings(action="ignore"):
+def library() -> Any:
+    """ArviZ, which takes seconds to import."""
+    # The 0.x line announces the 1.x one.
+    with warnings.catch_warnings(action="ignore", category=FutureWarning):
         import arviz
     return arviz
 
 
-def export(
-    samples: Samples,
-    observed: Observations,
-    attrs: dict[str, str],
-    log_likelihood: bool,
-    posterior_predictive: bool,
-    keep_empty: bool,
-) -> Any:
-    """An InferenceData for ArviZ 0.x, and a DataTree for 1.x."""
+def inference_data(groups: dict[str, Any]) -> Any:
+    """An InferenceData for 0.x, and a DataTree for 1.x."""
     import xarray
 
-    data, draws, chains = samples.data, samples.draws, samples.chains
-    coords: dict[str, Any] = {"row": _labels(data.row_names), "col": _labels(data.col_names)}
-    cells = zip(*samples.cells, strict=True)
-    coords["cell"] = [_text(f"{data.row_names[r]}, {data.col_names[c]}") for r, c in cells]
-    if data.family.n_levels:
-        coords["level"] = _labels(data.levels)
-    dims = draws.structure.dims | {"predictive_mean": ("cell",), "value": ("entry",)}
-
-    def group(values: Values, leading: tuple[str, ...] = ("chain", "draw")) -> Any:
-        variables = {name: ((*leading, *dims.get(name, ())), x) for name, x in values.items()}
-        dataset = xarray.Dataset(variables, attrs={"inference_library": "coclust-ppl"} | attrs)
-        labels = {dim: coords.get(str(dim), np.arange(n)) for dim, n in dataset.sizes.items()}
-        return dataset.assign_coords(labels).copy(deep=True)
-
-    sites = draws.values
-    if not keep_empty:
-        # An ensemble's refined sites are not aligned, and nearly all of empty components.
-        sites = {name: x for name, x in sites.items() if not name.endswith(REFINED)}
-        sites = replace(draws.structure, dims={name: dims[name] for name in sites}).trimmed(sites)
-    sites = {name: by_chain(x, chains) for name, x in sites.items()}
-    means = data.in_units(samples.label_free["predictive_mean"], samples.cells[1])
-    groups = {"posterior": group(sites | samples.label_free | {"predictive_mean": means})}
-    if samples.sample_stats:
-        stats = {
-            "lp" if name == "log_joint" else name: x for name, x in samples.sample_stats.items()
-        }
-        groups["sample_stats"] = group(stats)
-
-    pointwise = log_likelihood + posterior_predictive
-    if pointwise or observed.are_listed:
-        n_bytes = 24 * pointwise * len(observed) * len(draws)
-        require_memory(
-            n_bytes, "A value for every entry and draw", "Fit with fewer steps or chains."
-        )
-        values, where = observed.values([coords["row"], coords["col"]])
-        where_by_entry = {name: ("entry", x) for name, x in where.items()}
-        groups["observed_data"] = group({"value": values}, ()).assign_coords(where_by_entry)
-    if log_likelihood:
-        groups["log_likelihood"] = group(
-            {"value": by_chain(observed.log_likelihood(draws), chains)}
-        )
-    if posterior_predictive:
-        groups["posterior_predictive"] = group(
-            {"value": by_chain(observed.simulate(draws), chains)}
-        )
-
-    if _arviz().__version__.startswith("0."):
-        return _arviz().InferenceData(**groups)
+    if library().__version__.startswith("0."):
+        return library().InferenceData(**groups)
     return xarray.DataTree.from_dict(groups)
 
 
-def _labels(names: pd.Index) -> np.ndarray:
-    """Names in a form that netCDF can store. It has no time zones, so such times become text."""
-    kind = names.dtype.kind if isinstance(names.dtype, np.dtype) else "O"
-    if kind in "iuf" or (kind == "M" and names.year.isin(YEARS).all()):
-        return names.to_numpy()
-    return np.array([_text(name) for name in names], object)
+def diagnostic(
+    name: str, series: Float[np.ndarray, "chains draws quantities"], **options: Any
+) -> Float[np.ndarray, " quantities"]:
+    """``rhat``, ``ess`` or ``mcse`` of each quantity."""
+    import xarray
 
-
-def _text(name: Any) -> str:
-    """HDF5's strings are UTF-8, and end at a null."""
-    return str(name).replace("\0", "\\0").encode(errors="backslashreplace").decode()
+    draws = xarray.Dataset({"x": (("chain", "draw", "quantity"), series.astype(float))})
+    # A chain that never moves has no variance to divide by.
+    with np.errstate(all="ignore"):
+        return getattr(library(), name)(draws, **options)["x"].to_numpy()

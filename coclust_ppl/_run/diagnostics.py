@@ -9,8 +9,8 @@ import pandas as pd
 from jaxtyping import Float
 
 from coclust_ppl._data.dataset import Dataset
-from coclust_ppl._run.mixing import comparable, mcse, mixing, varying, worst
-from coclust_ppl._run.request import History
+from coclust_ppl._run.history import History
+from coclust_ppl._run.mixing import FIGURES, comparable, mcse, rhat, varying, worst
 from coclust_ppl._run.samples import JUDGED_CELLS, Samples, by_chain, watched_cells
 from coclust_ppl._util import html_card, short_text
 from coclust_ppl.inference.common.posterior import Draws, Posterior, stability_of
@@ -25,6 +25,7 @@ AGREEMENT = 0.9
 STABLE = 0.9
 # Chains that seem to need this many times more steps give no sign that they would ever mix.
 FAR = 32
+ESS = ["ess", "ess_tail"]
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Thresholds:
     def met_by(self, table: pd.DataFrame) -> bool:
         """Whether every quantity that varies passes, and some do vary."""
         table = table[~table["constant"]]
-        passing = (table["rhat"] < self.max_rhat) & (table["ess"] >= self.min_ess)
+        passing = (table["rhat"] < self.max_rhat) & (table[ESS].min(axis=1) >= self.min_ess)
         return bool(len(table) and passing.all())
 
 
@@ -82,8 +83,8 @@ class Diagnosis:
     rhat : float
         The worst rank-normalised R-hat. NaN for an optimiser, whose restarts are not chains.
     table : DataFrame
-        For a sampler, each quantity's worst ``rhat``, classic ``psrf`` and bulk ``ess``. For an
-        optimiser, each restart's outcome and its agreement with the best.
+        For a sampler, each quantity's worst ``rhat``, classic ``psrf``, bulk ``ess`` and
+        ``ess_tail``. For an optimiser, each restart's outcome and its agreement with the best.
     advice : tuple of str
         What was found, and what to do about it.
     prediction_error : float
@@ -112,7 +113,7 @@ class Diagnosis:
         if "constant" in table:
             fixed = ", ".join(table.index[table["constant"]])
             notes += (f"The same in every draw: {fixed}.",) * bool(fixed)
-            table = table.loc[~table["constant"], ["rhat", "psrf", "ess"]]
+            table = table.loc[~table["constant"], list(FIGURES)]
         table = table.rename_axis(index=None, columns=table.index.name)
         ok, predictions, clusters = (
             "ok" if x else "NOT ok" for x in (self.ok, self.predictions_ok, self.clusters_ok)
@@ -140,7 +141,11 @@ def of_chains(
 ) -> Diagnosis:
     """Diagnose a sampler. ``faults`` are the model's warnings about its answer."""
     table, (predictions_ok, error, text) = samples.table, _predictions(samples, thresholds)
-    clusters_ok, rhat, ess = thresholds.met_by(table), table["rhat"].max(), table["ess"].min()
+    clusters_ok, rhat, ess = (
+        thresholds.met_by(table),
+        table["rhat"].max(),
+        table[ESS].min(axis=None),
+    )
     if clusters_ok and predictions_ok:
         advice = [
             f"The chains agree: R-hat is at most {rhat:.3f}, and ESS at least {ess:.0f}.",
@@ -241,6 +246,11 @@ def _findings(
 ) -> list[str]:
     """What is stable and what is not, and lastly what to do."""
     table, n_draws = samples.table, samples.sample_stats["log_joint"].shape[1]
+    if samples.not_finite:
+        return [
+            f"Some draws of {', '.join(samples.not_finite)} are NaN or infinite, so none can be "
+            "trusted. Check the model and its kernel."
+        ]
     if table["constant"].all():
         return ["Nothing varies between the draws. Check that the sampler moves."]
     if table["rhat"].isna().all():
@@ -251,14 +261,14 @@ def _findings(
     on_clusters = (
         f"Clusters are {'' if thresholds.met_by(table) else 'not '}stable: the worst R-hat is "
         f"{shown} (it should be below {thresholds.max_rhat:g}) and the least ESS "
-        f"{table['ess'].min():.0f} ({thresholds.min_ess:g} are needed). {_stable(posterior)}"
+        f"{table[ESS].min(axis=None):.0f} ({thresholds.min_ess:g} are needed). {_stable(posterior)}"
     )
     return [on_predictions, on_clusters, _next_step(samples, history, thresholds, predictions_ok)]
 
 
 def _predictions(samples: Samples, thresholds: Thresholds) -> tuple[bool, float, str]:
     """Whether they pass, their relative error, and a sentence on it."""
-    if samples.table["rhat"].isna().all():
+    if samples.table["rhat"].isna().all() or samples.not_finite:
         return False, math.nan, ""
     if not (x := varying(comparable(samples.predictions), JUDGED_CELLS)).size:
         return True, 0.0, "Predictions are the same in every draw."
@@ -269,9 +279,9 @@ def _predictions(samples: Samples, thresholds: Thresholds) -> tuple[bool, float,
     )
     if ok := error <= thresholds.max_error:
         # Many chains that differ can still average to a small error.
-        rhat = np.median(mixing(x[..., ::8]).rhat)
-        if not (ok := bool(rhat < thresholds.max_rhat)):
-            text += f", but their median R-hat is {rhat:.3f}"
+        median = np.median(rhat(x[..., ::8]))
+        if not (ok := bool(median < thresholds.max_rhat)):
+            text += f", but their median R-hat is {median:.3f}"
     return ok, error, f"Predictions are {'' if ok else 'not '}stable: {text}."
 
 
@@ -305,7 +315,7 @@ def _next_step(samples: Samples, history: History, thresholds: Thresholds, predi
             f"Only {kept} draws were kept, too few for an ESS of {thresholds.min_ess:g}. "
             f"{rely}, or fit with more chains or a larger min_ess=, which keeps more draws."
         )
-    ess, rhat = samples.table["ess"].min(), samples.table["rhat"].max()
+    ess, rhat = samples.table[ESS].min(axis=None), samples.table["rhat"].max()
     factor = max(thresholds.min_ess / ess, min((rhat - 1) / (thresholds.max_rhat - 1), 100), 2)
     if factor > FAR and steps >= FIRST_CHECK:
         return (

@@ -9,8 +9,10 @@ from typing import Any, Self
 import jax
 import numpy as np
 
-from coclust_ppl._run.methods import Method, Outcome, Sampling, Unsuitable, doubling
+from coclust_ppl._run.methods import Method, Outcome, Unsuitable
 from coclust_ppl._run.request import Request
+from coclust_ppl._run.runner import Runner
+from coclust_ppl._run.sampling import Sampling, doubling
 from coclust_ppl._run.target import Target
 from coclust_ppl._util import memory_limit
 from coclust_ppl.inference.common.generic import Cost, Mcmc, Svi, cost_of
@@ -44,37 +46,39 @@ class GenericMcmc(Sampling):
     warmup: Any = 300
     target_accept: float = 0.9
     max_hours: float = 0.5
+    # What is sampled and its sites, if that is not the target's program.
+    _sampled: tuple[Program, dict[str, Site]] | None = None
 
-    def resolved(self, model: Any, target: Target, request: Request) -> Self:
-        self = super().resolved(model, target, request)
+    def resolved(self, target: Target, request: Request) -> Self:
+        self = super().resolved(target, request)
         if check_positive("target_accept", self.target_accept) >= 1:
             raise InputError(f"target_accept must be below 1; got {self.target_accept}.")
-        cost = _cost(self._program(model, target)[1])
+        cost = _cost(self._program(target)[1])
         gradients = (LEAPFROGS + cost.n_labels) * (self.warmup + (request.steps or FIRST_CHECK))
         _require_affordable(cost, target.dataset.n_observed, request, gradients, self.max_hours)
         return self
 
-    def kernel(self, model: Any, target: Target) -> Kernel:
-        program, sites = self._program(model, target)
+    def kernel(self, target: Target) -> Kernel:
+        program, sites = self._program(target)
         kept = tuple(name for name in target.kept if name in sites)
         redrawn = tuple(name for name, site in sites.items() if site.redrawn)
         return Mcmc(
             program, kept, self.warmup, cost_of(sites).n_labels > 0, self.target_accept, redrawn
         )
 
-    def plan(self, model: Any, target: Target) -> Plan:
-        cost = cost_of(self._program(model, target)[1])
+    def plan(self, target: Target) -> Plan:
+        cost = cost_of(self._program(target)[1])
         return Plan(
             doubling(60 / ((LEAPFROGS + cost.n_labels) * cost.seconds), 4096), warmup=self.warmup
         )
 
-    def run(self, model: Any, target: Target, request: Request) -> Outcome:
+    def run(self, target: Target, runner: Runner) -> Outcome:
         with _starting():
-            return super().run(model, target, request)
+            return super().run(target, runner)
 
-    def _program(self, model: Any, target: Target) -> tuple[Program, dict[str, Site]]:
+    def _program(self, target: Target) -> tuple[Program, dict[str, Site]]:
         """What is sampled, and its sites."""
-        return target.declaration.program, target.probed
+        return self._sampled or (target.declaration.program, target.probed)
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,8 @@ class GenericSvi(Method):
     tolerance: float = 1e-5
     max_hours: float = 0.5
 
-    def run(self, model: Any, target: Target, request: Request) -> Outcome:
+    def run(self, target: Target, runner: Runner) -> Outcome:
+        request = runner.request
         rate, tolerance = (
             check_positive(name, getattr(self, name)) for name in ("learning_rate", "tolerance")
         )
@@ -111,14 +116,14 @@ class GenericSvi(Method):
         data = kernel.prepare(target.entries(), target.dataset.family)
         plan = Plan(5 * SVI_STEPS, tolerance * n_entries, window=200, noisy=True)
         with _starting():
-            run, history = request.run(kernel, data, plan, vars(self))
+            chains, history = runner.run(kernel, data, plan, vars(self))
 
         kernel._before_tracing(data)
         keys = jax.random.split(jax.random.key(request.seed), request.chains)
         each = stack(
             [
                 kernel.sample(key, chain.state, data, DRAWS_PER_RESTART)
-                for key, chain in zip(keys, run.chains, strict=True)
+                for key, chain in zip(keys, chains, strict=True)
             ]
         )
         values = {name: x.reshape(-1, *x.shape[2:]) for name, x in each.items()}

@@ -54,6 +54,11 @@ class Samples:
         }
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("quantity")
 
+    @property
+    def not_finite(self) -> list[str]:
+        """The quantities that have a NaN or an infinity among their draws."""
+        return self.table.index[self.table["ess"] == 0].tolist()
+
     @functools.cached_property
     def predictions(self) -> Series:
         """Each draw's means of the judged cells."""

@@ -11,7 +11,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from coclust_ppl._data.dataset import Dataset
-from coclust_ppl._data.parts import LocalParts
 from coclust_ppl.inference.common.effects import EffectEstimates, estimate_effects, neutral_effects
 from coclust_ppl.inference.common.posterior import Draws
 from coclust_ppl.inference.common.program import Program, probe, run_summed
@@ -57,8 +56,10 @@ class Target:
     def effects(self) -> EffectEstimates:
         data = self.dataset
         if self.known_effects is not None or data.family.effects in (None, "type"):
-            return self.known_effects or neutral_effects(data.family, data.shape).typed(data.types)
-        shards = data.shards(LocalParts(data.held("This method"), None), list_zeros=False)
+            return self.known_effects or neutral_effects(data.family, data.shape).typed(
+                data.schema.types
+            )
+        shards = data.shards(data.local("This method"), list_zeros=False)
         return estimate_effects(shards, data.family, data.shape)
 
     @functools.cached_property
@@ -98,7 +99,7 @@ class Target:
         }
         dims |= {name: axes for name, axes in declared.dims.items() if name in dims}
         found = declared.structure.of(declared.memberships, kept, dims, self.dataset.shape)
-        return by_type(found, self.dataset.family, self.dataset.types)
+        return by_type(found, self.dataset.family, self.dataset.schema.types)
 
     @property
     def kept(self) -> tuple[str, ...]:
@@ -131,7 +132,7 @@ class Target:
 
     def sharded(self, list_zeros: bool = False) -> Sharded:
         """The entries already arranged, so that absent zeros can stay absent."""
-        parts = LocalParts(self.dataset.held("This method"), None)
+        parts = self.dataset.local("This method")
         return Sharded(self.dataset.shards(parts, list_zeros), self.effects.means)
 
     def declaring(self, declaration: Declaration) -> "Target":
@@ -163,18 +164,18 @@ class Observations:
     def values(self, names: list[np.ndarray]) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Each one, and where it is, given the rows' and the columns' names."""
         rows, cols, x = self._cells()
-        return self.data.decode(x, cols), {
+        return self.data.schema.decode(x, cols), {
             "entry_row": names[0][rows],
             "entry_col": names[1][cols],
         }
 
     def log_likelihood(self, draws: Draws) -> ByDraw:
         rows, cols, x = self._cells()
-        return draws.log_probs(rows, cols, x).T - self.data.log_scale(cols)
+        return draws.log_probs(rows, cols, x).T - self.data.schema.log_scale(cols)
 
     def simulate(self, draws: Draws) -> ByDraw:
         rows, cols, _ = self._cells()
-        return self.data.decode(draws.simulate(rows, cols, 0).T, cols)
+        return self.data.schema.decode(draws.simulate(rows, cols, 0).T, cols)
 
     def _cells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.data.cells("A value for every entry")

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from coclust_ppl._storage import checks, format1, format2
+from coclust_ppl._storage import checks, defaults, format1, format2
 from coclust_ppl._storage.archive import Archive
 from coclust_ppl._util import replacing
 from coclust_ppl.models.errors import InputError
@@ -68,6 +68,7 @@ def read(path: Path, parameter_names: Callable[[Record], list[str]]) -> Record:
             record = format1.read(description["fit"], archive.array, parameter_names)
         else:
             record = format2.decode(description, archive.array)
+        defaults.fill(record)
         checks.check(record)
         return record
 

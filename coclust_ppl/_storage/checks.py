@@ -67,8 +67,8 @@ def _data(data: Record) -> tuple[int, int]:
     require(categories is None or len(_names(categories, "categories")), "categories")
     require(_is_count(data["n_observed"], shape[0] * shape[1], 1), "number of entries")
     require(data["mostly_zeros"] in (False, True), "number of entries")
-    require(isinstance(data.get("reason", ""), str), "choice of family")
-    if (coding := data.get("coding")) is not None:
+    require(isinstance(data["reason"], str), "choice of family")
+    if (coding := data["coding"]) is not None:
         _finite(coding["centres"], shape[1:], "columns' units")
         require(
             (_finite(coding["scales"], shape[1:], "columns' units") > 0).all(), "columns' units"
@@ -78,11 +78,11 @@ def _data(data: Record) -> tuple[int, int]:
         for col, levels in coding["levels"].items():
             require(_is_count(col, shape[1] - 1), "columns' levels")
             _finite(levels, (len(set(levels.tolist())),), "columns' levels")
-    if (columns := data.get("columns")) is not None:
+    if (columns := data["columns"]) is not None:
         require(len(columns) == shape[1], "columns")
         for column in columns:
             _column(*column)
-    if (features := data.get("features")) is not None:
+    if (features := data["features"]) is not None:
         for each, size in zip(features, shape, strict=True):
             _features(each, size)
     if "rows" in data:
@@ -156,7 +156,7 @@ def _posterior(posterior: Record, shape: tuple[int, int], own: bool, longest: in
         require(own or all(x is None or _is_count(x, longest) for x in sizes), "settings")
     require(all(_is_count(k, longest, 1) for k in n_clusters), "numbers of clusters")
     require(len(_positions(posterior["reference"], (None,), n, "draws")), "draws")
-    if (consensus := posterior.get("consensus")) is not None:
+    if (consensus := posterior["consensus"]) is not None:
         for labels, size in zip(consensus, shape, strict=True):
             _array(labels, "i", (None,), "consensus")
             require(len(labels) <= size and (abs(labels) <= longest).all(), "consensus")

@@ -67,6 +67,11 @@ def read(
         }
         names = parameter_names(record["family"])
         record["chains"] = [_chain(chain, record, sorted(names)) for chain in run_state["chains"]]
+        if run_state["method"] == "svi" and is_fit:
+            # A restart has no draws of its own, so one from its approximation stands in.
+            arrays = record["posterior"]["arrays"]
+            for i, chain in enumerate(chains := record["chains"]):
+                chain["sites"] = {name: x[i * len(x) // len(chains)] for name, x in arrays.items()}
     return record
 
 
@@ -161,7 +166,7 @@ def _chain(chain: Node, record: Node, parameters: list[str]) -> Node:
     }
     sites = SITES[kernel]({name.removeprefix("inner."): x for name, x in cache.items()}, record)
     if kernel.startswith("numpyro"):
-        cache = {str(i): x for i, x in enumerate(cache.values())}
+        cache = {}
         sites = {
             name: x[-1]
             for name, x in chain["draws"].items()

@@ -12,8 +12,9 @@ import numpy as np
 
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.simulation import STOCK_PROFILE
+from coclust_ppl._data.support import check_support
 from coclust_ppl._storage.checks import Record, check_values, require
-from coclust_ppl.families import Bernoulli, ByColumn, Family, NegativeBinomial
+from coclust_ppl.families import ByColumn, Family
 from coclust_ppl.inference.bcc.posterior import Mixture
 from coclust_ppl.inference.common.posterior import Posterior
 from coclust_ppl.models.errors import InputError, check_finite
@@ -48,35 +49,34 @@ def checked_settings(kind: Any, saved: Record) -> Record:
 
 def check_data(data: Dataset) -> None:
     """That the family is bound, and that it fits the coding, the text and the values."""
-    family, coding, matrix = data.family, data.coding, data.matrix
-    for part in filter(_is_ours, data.parts):
+    family, coding, matrix = data.family, data.schema.coding, data.matrix
+    for part in (x for x in family._parts if x._is_ours):
         require(not isinstance(part, ByColumn) and part.bind(STOCK_PROFILE) == part, "family")
-        if isinstance(part, NegativeBinomial):
-            require(max(map(abs, part.octaves)) < MOST_OCTAVE, "family")
+        require(max(map(abs, getattr(part, "octaves", [0]))) < MOST_OCTAVE, "family")
     if isinstance(family, ByColumn):
-        require(coding and all(isinstance(x, Family) for x in data.parts), "columns' types")
+        require(coding and all(isinstance(x, Family) for x in data.family._parts), "columns' types")
         names = [x for x in family.parts if isinstance(x, str)]
-        require(len(names) == len(data.parts), "columns' types")
-    elif data.texts:
+        require(len(names) == len(data.family._parts), "columns' types")
+    elif data.schema.texts:
         # A column of one word is a Bernoulli too.
-        n_texts = max(len(data.levels), 2 * isinstance(family, Bernoulli))
-        require(data.categories is not None and family.n_levels == n_texts, "categories")
+        n_texts = max(len(data.schema.levels), 2 * (family._kind == "binary"))
+        require(data.schema.categories is not None and family.n_levels == n_texts, "categories")
     if coding is not None:
-        require(np.isin(coding.types, range(len(data.parts))).all(), "columns' types")
-        sizes = np.array([x.n_levels for x in data.parts])[coding.types]
+        require(np.isin(coding.types, range(len(data.family._parts))).all(), "columns' types")
+        sizes = np.array([x.n_levels for x in data.family._parts])[coding.types]
         found = [len(coding.levels.get(j, ())) for j in range(data.shape[1])]
         require(
             np.array_equal(sizes, found) and all(map(len, coding.levels.values())),
             "columns' levels",
         )
-        for j, texts in data.texts.items():
+        for j, texts in data.schema.texts.items():
             require(np.isin(coding.levels[j], range(len(texts))).all(), "columns' categories")
     if matrix is not None:
-        if data.categories is not None:
-            require(np.isin(matrix._values, range(len(data.categories))).all(), "categories")
-        if all(map(_is_ours, data.parts)):
+        if data.schema.categories is not None:
+            require(np.isin(matrix._values, range(len(data.schema.categories))).all(), "categories")
+        if family._is_ours:
             with as_damage():
-                data.check(matrix)
+                check_support(data.schema, matrix)
 
 
 def check_posterior(posterior: Posterior, data: Dataset) -> None:
@@ -84,8 +84,8 @@ def check_posterior(posterior: Posterior, data: Dataset) -> None:
     family, (rows, cols) = data.family, posterior.effects.means
     if family.effects == "scale":
         require(all(x.min() >= 0 and x.any() for x in (rows, cols)), "effects")
-    elif data.types is not None:
-        require(not rows.any() and np.array_equal(cols, data.types), "effects")
+    elif data.schema.types is not None:
+        require(not rows.any() and np.array_equal(cols, data.schema.types), "effects")
     if not isinstance(posterior, Mixture):
         return
     arrays, _ = posterior.to_arrays()
@@ -94,11 +94,7 @@ def check_posterior(posterior: Posterior, data: Dataset) -> None:
         x = arrays[name]
         require(x.dtype.kind == "f" and len(x) == len(arrays["block_stats"]), name)
         require(x.shape[1:] == np.shape(getattr(family, name)) and np.isfinite(x).all(), name)
-    if all(map(_is_ours, data.parts)):
+    if family._is_ours:
         for own in getattr(posterior, "_each", [posterior]):
             for name, x in own._tables[0].items():
                 check_values(name, x)
-
-
-def _is_ours(family: Family) -> bool:
-    return type(family).__module__.startswith("coclust_ppl.")

@@ -17,15 +17,16 @@ from coclust_ppl._data.extend import Extension, described, extend_draws, with_fe
 from coclust_ppl._data.features import Features, Tables
 from coclust_ppl._data.lookup import find, is_one
 from coclust_ppl._data.parts import Parts
-from coclust_ppl._data.settings import check_family
+from coclust_ppl._data.settings import check_family, named
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.generic import GenericMcmc
-from coclust_ppl._run.methods import Method, Sampling, doubling
+from coclust_ppl._run.methods import Method
 from coclust_ppl._run.request import Request
+from coclust_ppl._run.sampling import Sampling, doubling
 from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._util import require_memory
 from coclust_ppl._zoo.base import Concern, Model
-from coclust_ppl.families import Bernoulli, Categorical, Family, Gaussian, Poisson
+from coclust_ppl.families import Bernoulli, Categorical, Family, Gaussian
 from coclust_ppl.inference.additive.features import pattern_features
 from coclust_ppl.inference.additive.gibbs import AdditiveGibbs, place
 from coclust_ppl.inference.common.posterior import Draws, Posterior
@@ -46,7 +47,7 @@ MOST_WORK = 6e6
 
 
 @dataclass(frozen=True)
-class LayerGibbs(Sampling):
+class LayerGibbs(Sampling[AdditiveGibbs]):
     """Gibbs sampling, layer by layer.
 
     Parameters
@@ -57,19 +58,19 @@ class LayerGibbs(Sampling):
 
     warmup: Any = None
 
-    def resolved(self, model: Any, target: Target, request: Request) -> Self:
+    def resolved(self, target: Target, request: Request) -> Self:
         n_entries = target.dataset.n_observed
-        _require_memory(model, target.dataset, request.chains)
+        _require_memory(self.prior, target.dataset, request.chains)
         if self.warmup is None:
             # Large data take longer to settle, and small data can afford to be thorough.
-            warmup = 32 if n_entries > 2e5 else min(self.plan(model, target).steps * 3 // 8, 256)
+            warmup = 32 if n_entries > 2e5 else min(self.plan(target).steps * 3 // 8, 256)
             self = replace(self, warmup=warmup)
-        return super().resolved(model, target, request)
+        return super().resolved(target, request)
 
-    def kernel(self, model: Any, target: Target) -> Kernel:
-        return model._kernel
+    def kernel(self, target: Target) -> Kernel:
+        return self.prior
 
-    def plan(self, model: Any, target: Target) -> Plan:
+    def plan(self, target: Target) -> Plan:
         return Plan(
             doubling(MOST_WORK / target.dataset.n_observed, 2048, least=64), warmup=self.warmup
         )
@@ -122,12 +123,7 @@ class AdditiveCC(Model):
                 vars(self)[name] = check_count(name, getattr(self, name), least)
         if self.n_clusters > MOST_CLUSTERS:
             raise InputError(f"n_clusters must be at most {MOST_CLUSTERS}. Add layers instead.")
-        if family in ("poisson", "negative-binomial", "by-column") or type(family) not in (
-            str,
-            Gaussian,
-            Categorical,
-            Bernoulli,
-        ):
+        if family != "auto" and type(named(family)) not in (Gaussian, Categorical, Bernoulli):
             raise InputError("AdditiveCC takes the Gaussian, categorical and Bernoulli families.")
 
     @property
@@ -140,11 +136,11 @@ class AdditiveCC(Model):
 
     def _dataset(self, parts: Parts) -> Dataset:
         dataset = Dataset.of(parts, self.family, self._abilities)
-        if isinstance(dataset.family, Poisson):
+        if dataset.family._kind == "count":
             return Dataset.of(parts, "gaussian")
         if dataset.family.n_levels == 1:
             raise InputError("The data have one level only. Use family='gaussian'.")
-        if not getattr(dataset.family, "ordered", True):
+        if dataset.family._kind == "unordered":
             raise InputError(
                 "AdditiveCC adds values up, so their levels must have an order. Map the text to "
                 "numbers, or use BCC or DPCC."
@@ -161,18 +157,14 @@ class AdditiveCC(Model):
         n_features = n_features if self.n_features is None else self.n_features
         return replace(self, n_layers=self.n_layers or n_layers, n_features=n_features)
 
-    def _formerly_sized(self, dataset: Dataset) -> Self:
-        each = dataset.n_observed / sum(int(seen.sum()) for seen in dataset.seen)
-        n_layers = self.n_layers or int(np.clip(round(1.1 * math.sqrt(each)), 4, 16))
-        return replace(self, n_layers=n_layers)._sized(dataset)
-
     @property
-    def _kernel(self) -> AdditiveGibbs:
+    def _prior(self) -> AdditiveGibbs:
+        """The kernel, whose fields are just the model's sizes."""
         return AdditiveGibbs(self.n_layers or 6, self.n_clusters)
 
     @property
     def _declaration(self) -> Declaration:
-        settings = *vars(self._kernel).items(), ("n_features", self.n_features or 0)
+        settings = *vars(self._prior).items(), ("n_features", self.n_features or 0)
         table = "layer", "row_cluster", "col_cluster"
         dims: dict[str, tuple[str, ...]] = {"mean": table, "standard_mean": table}
         dims |= {"cuts": ("cut",), "gaps": ("gap",)}
@@ -192,7 +184,7 @@ class AdditiveCC(Model):
         )
 
     def _with_features(self, dataset: Dataset, tables: Tables) -> Dataset:
-        _require_memory(self, dataset, 1)
+        _require_memory(self._prior, dataset, 1)
         patterns = [np.zeros((size, 0)) for size in dataset.shape]
         if self.n_features:
             rows, cols, _ = dataset.cells("AdditiveCC")
@@ -226,7 +218,7 @@ class AdditiveCC(Model):
         given += [None if x.side is None else x.side[at] for x, at in pairs]
         shape = len(extension.at[0]), len(extension.at[1])
         entries = Entries(cells[0], cells[1], cells[2], shape, None, None, *given)
-        data, free = self._kernel.prepare(entries, extension.merged.family), extension.free
+        data, free = self._prior.prepare(entries, extension.merged.family), extension.free
         return extend_draws(fit._posterior, extension, lambda key, x: place(key, data, free, x))
 
     def _layer(self, posterior: Any, number: int) -> Posterior:
@@ -241,8 +233,8 @@ class AdditiveCC(Model):
     def _explain(self, data: Dataset, posterior: Any, row: Any, col: Any) -> pd.DataFrame:
         draws, at = posterior, []
         for name, names, axis in (
-            (row, data.row_names, "row"),
-            (col, data.col_names, "column"),
+            (row, data.schema.row_names, "row"),
+            (col, data.schema.col_names, "column"),
         ):
             if not is_one(name, names) or name not in names:
                 raise InputError(f"explain takes the name of one fitted {axis}; got {name!r}.")
@@ -266,7 +258,7 @@ class AdditiveCC(Model):
             )
             running = family.levels[0] + above @ np.diff(family.levels)
         else:
-            running = data.in_units(
+            running = data.schema.in_units(
                 family.loc + family.scale * running, np.full(running.shape[1], at[1])
             )
         effects = np.diff(running, prepend=0)
@@ -282,8 +274,7 @@ class AdditiveCC(Model):
         return []
 
 
-def _require_memory(model: AdditiveCC, dataset: Dataset, chains: int) -> None:
-    kernel = model._kernel
+def _require_memory(kernel: AdditiveGibbs, dataset: Dataset, chains: int) -> None:
     per_item = 100 * kernel.n_clusters + 64 * 4 * chains * (16 + kernel.n_layers)
     require_memory(
         (120 + 40 * chains) * dataset.n_observed + per_item * sum(dataset.shape),

@@ -20,15 +20,17 @@ from numpyro.infer.mcmc import MCMCKernel
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import Extension
 from coclust_ppl._data.features import OPTIONS, Tables
-from coclust_ppl._data.parts import LocalParts, Parts, as_parts
+from coclust_ppl._data.parts import Parts, as_parts
 from coclust_ppl._data.simulation import Simulation, example, simulate
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.graph import graph_of
-from coclust_ppl._run.methods import Method, Outcome, Sampling
-from coclust_ppl._run.request import History, Request
+from coclust_ppl._run.methods import Method, Outcome
+from coclust_ppl._run.request import Request
+from coclust_ppl._run.runner import Runner
+from coclust_ppl._run.sampling import Sampling
 from coclust_ppl._run.target import Declaration, Observations, Target
 from coclust_ppl._util import CollapseWarning, warn
-from coclust_ppl._zoo.checkpoints import as_begun, with_checkpoint
+from coclust_ppl._zoo.checkpoints import with_checkpoint
 from coclust_ppl.families import Family
 from coclust_ppl.inference.common.posterior import Posterior
 from coclust_ppl.inference.core.adapter import NumPyroKernel
@@ -94,8 +96,7 @@ class Model(ABC):
         dict
             Keyword arguments for ``numpyro_model``.
         """
-        model = self._sized(dataset := self._dataset(as_parts(data, None)))
-        dataset = model._with_features(dataset, (row_features, col_features))
+        model, dataset = self._bound(as_parts(data, None), (row_features, col_features))
         target = Target(model._declaration, dataset)
         entries = jax.tree.map(jnp.asarray, target.entries())
         return target.declaration.program.kwargs(entries, target.dataset.family)
@@ -119,8 +120,7 @@ class Model(ABC):
         -------
         numpyro.infer.mcmc.MCMCKernel
         """
-        model = self._sized(dataset := self._dataset(as_parts(data, None)))
-        dataset = model._with_features(dataset, (row_features, col_features))
+        model, dataset = self._bound(as_parts(data, None), (row_features, col_features))
         target = Target(model._declaration, dataset)
         return NumPyroKernel(*model._sampler(dataset), target.kept, target.closed_model)
 
@@ -174,28 +174,23 @@ class Model(ABC):
         seed, chains = check_seed(seed), check_count("chains", chains)
         steps = None if steps is None else check_count("steps", steps)
         parts = as_parts(data, client)
-        dataset = self._dataset(parts)
+        model, dataset = self._bound(parts, (row_features, col_features))
         method = self._default_method(dataset, parts) if method is None else method
-        check_choice("method", method, self.methods)
-        request = Request(method, seed, chains, steps, bool(progress), parts, options)
-        model = self._sized(dataset)
-        if checkpoint is not None:
-            model = as_begun(checkpoint, model, self._formerly_sized(dataset))
-        dataset = model._with_features(dataset, (row_features, col_features))
-        return model._answer(dataset, request, checkpoint)
+        request = Request(
+            check_choice("method", method, self.methods), seed, chains, steps, options
+        )
+        return model._answer(dataset, Runner(request, parts, bool(progress)), checkpoint)
 
-    def _answer(
-        self, dataset: Dataset, request: Request, checkpoint: Any, before: History | None = None
-    ) -> Fit:
-        """Run the request, which may continue the run of ``before``."""
+    def _answer(self, dataset: Dataset, runner: Runner, checkpoint: Any = None) -> Fit:
+        """Run the request, which may continue an earlier one."""
+        before = runner.request.earlier
         if checkpoint is not None:
-            dataset, request = with_checkpoint(checkpoint, self, dataset, request)
-        own = any(not type(x).__module__.startswith("coclust_ppl.") for x in dataset.parts)
-        refresh((repr(self), request.method, dataset.shape, dataset.n_observed), own)
-        with request.clock.running():
-            posterior, history, samples = self._run(Target(self._declaration, dataset), request)
+            dataset, runner = with_checkpoint(checkpoint, self, dataset, runner)
+        self._refresh(dataset, runner.request.method)
+        with runner.clock.running():
+            posterior, history, samples = self._run(dataset, runner)
         times = {
-            name: getattr(request.clock, name) + getattr(before, name, 0.0)
+            name: getattr(runner.clock, name) + getattr(before, name, 0.0)
             for name in ("seconds", "compile_seconds")
         }
         fit = Fit(self, dataset, posterior, dataclasses.replace(history, **times), samples)
@@ -278,34 +273,42 @@ class Model(ABC):
         self._check(dataset)
         return dataset
 
+    def _bound(self, parts: Parts, features: Tables = (None, None)) -> tuple[Self, Dataset]:
+        """The model with its sizes filled in, and the data under its schema."""
+        model = self._sized(dataset := self._dataset(parts))
+        return model, model._with_features(dataset, features)
+
+    def _refresh(self, dataset: Dataset, method: str | None = None) -> None:
+        """Before any compiled code runs on these data."""
+        refresh(
+            (repr(self), method, dataset.shape, dataset.n_observed), not dataset.family._is_ours
+        )
+
+    def _method(self, name: str, options: dict[str, Any]) -> Method:
+        """With the user's options, and with what it needs of this model."""
+        return self._methods[name].under(self._prior).given(name, options)
+
     @in_double
-    def _run(self, target: Target, request: Request) -> Outcome:
-        method = self._methods[request.method].given(request.method, request.options)
-        return method.resolved(self, target, request).run(self, target, request)
+    def _run(self, dataset: Dataset, runner: Runner) -> Outcome:
+        target, request = Target(self._declaration, dataset), runner.request
+        method = self._method(request.method, request.options)
+        return method.resolved(target, request).run(target, runner)
 
     @in_double
     def _sampler(self, dataset: Dataset, **options: Any) -> tuple[Kernel, Any]:
         """The first hand-derived sampler, and its data, outside a fit."""
-        method, target = self._sampling(dataset, **options)
-        kernel, data = method.prepared(self, target)
+        names = [x for x in self.methods if isinstance(self._methods[x], Sampling) and x != "mcmc"]
+        if not names:
+            raise InputError(f"{self!r} has no hand-derived sampler. Give numpyro_model to NUTS.")
+        self._refresh(dataset, names[0])
+        target = Target(self._declaration, dataset)
+        method: Any = self._method(names[0], options | {"warmup": 0})
+        kernel, data = method.alone(target).prepared(target)
         if not (kernel.jit or kernel._traceable):
             raise InputError(
                 f"NumPyro's MCMC compiles its kernel, and {kernel._name} has jit=False."
             )
         return kernel, data
-
-    def _sampling(self, dataset: Dataset, **options: Any) -> tuple[Any, Target]:
-        target = Target(self._declaration, dataset)
-        for name, method in self._methods.items():
-            if isinstance(method, Sampling) and name != "mcmc":
-                request = Request(
-                    name, 0, 1, None, False, LocalParts(dataset.held("A kernel"), None), {}
-                )
-                with request.clock.running():
-                    return method.given(name, options | {"warmup": 0}).resolved(
-                        self, target, request
-                    ), target
-        raise InputError(f"{self!r} has no hand-derived sampler. Give numpyro_model to NUTS.")
 
     # A model supplies these two and ``_methods``, and so gets generic inference and diagnostics.
 
@@ -319,16 +322,17 @@ class Model(ABC):
 
     # It may also supply these.
 
+    @property
+    def _prior(self) -> Any:
+        """What its hand-derived methods need of its settings."""
+        return None
+
     def _check(self, dataset: Dataset) -> None:  # noqa: B027
         """Refuse data that these settings cannot take."""
 
     def _sized(self, dataset: Dataset) -> Self:
         """A copy in which sizes that were left to the data are filled in."""
         return self
-
-    def _formerly_sized(self, dataset: Dataset) -> Self | None:
-        """What ``_sized`` gave in an earlier release, if that differs, for its checkpoints."""
-        return None
 
     def _with_features(self, dataset: Dataset, tables: Tables) -> Dataset:
         """The data with the features that this sized model uses."""

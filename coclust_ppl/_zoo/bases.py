@@ -77,11 +77,14 @@ def are_equal(one: Bases, other: Bases) -> bool:
 
 
 def _base(base: Any, dataset: Dataset, name: str) -> Base:
-    sides = (dataset.row_names, "row"), (dataset.col_names, "column")
+    sides = (dataset.schema.row_names, "row"), (dataset.schema.col_names, "column")
     if isinstance(base, Fit):
         if base._posterior.structure.overlapping:
             raise InputError(f"{name} has overlapping blocks, and a base must be a partition.")
-        at = [_find(own, *side, name) for own, side in zip(base._data.names, sides, strict=True)]
+        at = [
+            _find(own, *side, name)
+            for own, side in zip(base._data.schema.names, sides, strict=True)
+        ]
         return from_posterior(base._posterior, at)
     if hasattr(base, "row_labels_") and hasattr(base, "column_labels_"):
         base = base.row_labels_, base.column_labels_

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ from jaxtyping import Int
 
 from coclust_ppl._data.convert import locate, show
 from coclust_ppl._data.dataset import Dataset
-from coclust_ppl._data.settings import is_pooled
-from coclust_ppl._run.methods import Method, Outcome, Sampling, doubling
+from coclust_ppl._run.methods import Method, Outcome
 from coclust_ppl._run.request import Request
+from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.samples import Samples
+from coclust_ppl._run.sampling import Sampling, doubling
 from coclust_ppl._run.target import Target
 from coclust_ppl._util import require_memory
 from coclust_ppl.families import ByColumn, Family
@@ -60,8 +61,15 @@ LARGEST: ContextVar[tuple[int, int] | None] = ContextVar("largest", default=None
 MOST_PADDED_WORK = 3e6
 
 
+class GridPrior(NamedTuple):
+    """The numbers of row and of column clusters, and any concentrations that are fixed."""
+
+    n_clusters: tuple[int, int]
+    concentration: tuple[float, float] | None
+
+
 @dataclass(frozen=True)
-class Started(Method):
+class Started(Method[GridPrior]):
     """The options that say where a run begins.
 
     Parameters
@@ -76,21 +84,21 @@ class Started(Method):
     known_rows: Any = None
     known_cols: Any = None
 
-    def resolved(self, model: Any, target: Target, request: Request) -> Self:
-        data, (n_rows, n_cols) = target.dataset, model._n_clusters
+    def resolved(self, target: Target, request: Request) -> Self:
+        data, (n_rows, n_cols) = target.dataset, self.prior.n_clusters
         return replace(
-            super().resolved(model, target, request),
-            known_rows=_known_labels(self.known_rows, data.row_names, n_rows, "row"),
-            known_cols=_known_labels(self.known_cols, data.col_names, n_cols, "column"),
+            super().resolved(target, request),
+            known_rows=_known_labels(self.known_rows, data.schema.row_names, n_rows, "row"),
+            known_cols=_known_labels(self.known_cols, data.schema.col_names, n_cols, "column"),
         )
 
-    def _settings(self, model: Any, dataset: Dataset, first: float, tied: bool) -> dict[str, Any]:
+    def _settings(self, dataset: Dataset, first: float, tied: bool) -> dict[str, Any]:
         """The fields of a ``GridKernel``. A learnt concentration begins at ``first``."""
         return {
-            "n_clusters": model._n_clusters,
-            "concentration": model._concentration or (first, first),
+            "n_clusters": self.prior.n_clusters,
+            "concentration": self.prior.concentration or (first, first),
             "known": None if self.known_rows is None else (self.known_rows, self.known_cols),
-            "learn": model._concentration is None,
+            "learn": self.prior.concentration is None,
             "start": self._start(dataset, tied),
         }
 
@@ -141,13 +149,13 @@ class Ascent(Started):
     tolerance: Any = None
     hold_noise: Any = None
 
-    def resolved(self, model: Any, target: Target, request: Request) -> Self:
+    def resolved(self, target: Target, request: Request) -> Self:
         self, dataset, tied = (
-            super().resolved(model, target, request),
+            super().resolved(target, request),
             target.dataset,
             request.method == "cavi-tied",
         )
-        holds = dataset.family.shared() or any(map(is_pooled, dataset.parts))
+        holds = dataset.family.shared() or any(x._is_pooled for x in dataset.family._parts)
         if self.hold_noise not in ((None, True, False) if holds else (None,)):
             raise InputError(
                 "hold_noise is True or False, and only for RBC or pooled variances; "
@@ -189,12 +197,13 @@ class Ascent(Started):
             tolerance=tolerance,
         )
 
-    def run(self, model: Any, target: Target, request: Request) -> Outcome:
+    def run(self, target: Target, runner: Runner) -> Outcome:
+        request = runner.request
         dataset, family, tied = target.dataset, target.dataset.family, request.method == "cavi-tied"
-        settings = self._settings(model, dataset, self.initial_concentration, tied)
+        settings = self._settings(dataset, self.initial_concentration, tied)
         n_entries = dataset.n_stored if tied else dataset.n_observed
         _require_memory(
-            model, dataset, 0 if request.parts.cluster else n_entries, 4 * request.chains
+            self.prior, dataset, 0 if runner.parts.cluster else n_entries, 4 * request.chains
         )
 
         hold = self.hold_steps if settings["learn"] else (0, 0)
@@ -207,17 +216,19 @@ class Ascent(Started):
             warmup=self.anneal_steps * (self.temperature > 1),
             temperature=self.temperature,
         )
-        shards = dataset.shards(request.parts, list_zeros=not tied, indexed=False)
-        effects = estimate_effects(shards, family, dataset.shape).typed(dataset.types)
-        per_block = dataset.n_observed / math.prod(model._n_clusters) / len(dataset.parts)
+        shards = dataset.shards(runner.parts, list_zeros=not tied, indexed=False)
+        effects = estimate_effects(shards, family, dataset.shape).typed(dataset.schema.types)
+        per_block = (
+            dataset.n_observed / math.prod(self.prior.n_clusters) / len(dataset.family._parts)
+        )
         climbing = family if self.hold_noise is False else _with_held_noise(family, per_block)
         data = kernel.prepare(Sharded(shards, effects.means), climbing)
         if (widths := LARGEST.get()) is not None:
             per_entry = sum(widths) if tied or family.n_levels else math.prod(widths)
             if n_entries * per_entry <= MOST_PADDED_WORK:
                 data = data._replace(widths=widths)
-        run, history = request.run(kernel, data, plan, vars(self), sharded=True)
-        states = [chain.state for chain in run.chains]
+        chains, history = runner.run(kernel, data, plan, self.used(), sharded=True)
+        states = [chain.state for chain in chains]
         if single := tied and all(map(favours_single, states)):
             states = [as_single(state, data) for state in states]
         if held:
@@ -229,7 +240,7 @@ class Ascent(Started):
 
 
 @dataclass(frozen=True)
-class BlockedGibbs(Started, Sampling):
+class BlockedGibbs(Started, Sampling[GridPrior]):
     """Predictions average the exact predictive given each draw's per-entry clusters.
 
     Parameters
@@ -247,71 +258,76 @@ class BlockedGibbs(Started, Sampling):
 
     extra_dims: ClassVar[Dims] = DIMS
 
-    def resolved(self, model: Any, target: Target, request: Request) -> Self:
-        _require_memory(model, target.dataset, target.dataset.n_observed, 3 * 128 * request.chains)
-        # A run that goes on keeps its moves, and one from before they existed has none.
-        earlier = request.earlier.used.get("leapfrog_steps", 0) if request.earlier else None
-        steps = self._leapfrog_steps(model, target) if earlier is None else earlier
+    def resolved(self, target: Target, request: Request) -> Self:
+        _require_memory(
+            self.prior, target.dataset, target.dataset.n_observed, 3 * 128 * request.chains
+        )
+        steps = request.settled("leapfrog_steps", self._leapfrog_steps(target))
         self = replace(self, leapfrog_steps=steps)
         if steps:
             require_memory(
-                8 * request.chains * _leapfrog_work(model, target) // math.prod(model._n_clusters),
+                8
+                * request.chains
+                * _leapfrog_work(self.prior, target)
+                // math.prod(self.prior.n_clusters),
                 "Holding every cell for leapfrog_steps",
                 "Use leapfrog_steps=0.",
             )
         if self.warmup is None:
-            self = replace(self, warmup=min(self.plan(model, target).steps, 200 if steps else 500))
-        return super().resolved(model, target, request)
+            self = replace(self, warmup=min(self.plan(target).steps, 200 if steps else 500))
+        return super().resolved(target, request)
 
-    def kernel(self, model: Any, target: Target) -> Kernel:
+    def kernel(self, target: Target) -> Kernel:
         hold = min(5, self.warmup // 2), min(100, self.warmup // 2)
         return Gibbs(
-            self._leapfrog_steps(model, target),
+            self._leapfrog_steps(target),
             self.warmup,
             hold=hold,
-            **self._settings(model, target.dataset, 0.5, tied=False),
+            **self._settings(target.dataset, 0.5, tied=False),
         )
 
-    def entries(self, model: Any, target: Target) -> Sharded:
+    def entries(self, target: Target) -> Sharded:
         target.dataset.held("method='gibbs'")
         return target.sharded(list_zeros=True)
 
-    def plan(self, model: Any, target: Target) -> Plan:
-        work = target.dataset.n_observed * sum(model._n_clusters)
+    def plan(self, target: Target) -> Plan:
+        work = target.dataset.n_observed * sum(self.prior.n_clusters)
         affordable = MOST_WORK / work
-        if steps := self._leapfrog_steps(model, target):
-            affordable = min(MOST_LEAPFROG_WORK / (steps * _leapfrog_work(model, target)), 8192)
+        if steps := self._leapfrog_steps(target):
+            affordable = min(
+                MOST_LEAPFROG_WORK / (steps * _leapfrog_work(self.prior, target)), 8192
+            )
         return Plan(doubling(affordable, 32_768), warmup=self.warmup)
 
-    def posterior(self, model: Any, samples: Samples, extras: Values) -> Mixture:
-        total, wanted = len(samples.draws), BLOCKS_AVERAGED // math.prod(model._n_clusters)
+    def posterior(self, samples: Samples, extras: Values) -> Mixture:
+        total, wanted = len(samples.draws), BLOCKS_AVERAGED // math.prod(self.prior.n_clusters)
         chosen = np.linspace(0, total - 1, min(total, int(np.clip(wanted, 128, 2048)))).astype(int)
         values = subset(samples.draws.values | extras, chosen)
-        return _mixture(model, samples.draws, values, np.arange(len(chosen)))
+        return _mixture(self.prior, samples.draws, values, np.arange(len(chosen)))
 
-    def _leapfrog_steps(self, model: Any, target: Target) -> int:
+    def _leapfrog_steps(self, target: Target) -> int:
         if self.leapfrog_steps is not None:
             return check_count("leapfrog_steps", self.leapfrog_steps, least=0)
-        n_blocks, n_stats = math.prod(model._n_clusters), target.dataset.family.n_statistics
+        n_blocks, n_stats = math.prod(self.prior.n_clusters), target.dataset.family.n_statistics
         # One block leaves nothing to sum out.
         few = n_blocks > 1 and n_blocks * n_stats <= MOST_STATISTICS
-        return LEAPFROG_STEPS if few and _leapfrog_work(model, target) <= SMALL_WORK else 0
+        return LEAPFROG_STEPS if few and _leapfrog_work(self.prior, target) <= SMALL_WORK else 0
 
 
-def _leapfrog_work(model: Any, target: Target) -> int:
+def _leapfrog_work(prior: GridPrior, target: Target) -> int:
     data = target.dataset
-    return math.prod((*data.shape, *model._n_clusters, data.family.n_statistics + 5))
+    return math.prod((*data.shape, *prior.n_clusters, data.family.n_statistics + 5))
 
 
 @in_double
-def summed(model: Any, draws: Draws, dataset: Dataset) -> Mixture:
+def summed(prior: GridPrior, draws: Draws, target: Target) -> Mixture:
     """Generic draws as a mixture, by summing the entries' responsibilities under each."""
-    dataset.held("extend")
-    entries = Target(model._declaration, dataset, draws.effects).sharded(list_zeros=True)
-    problem = Gibbs(n_clusters=model._n_clusters).prepare(entries, dataset.family)
+    target.dataset.held("extend")
+    entries = target.sharded(list_zeros=True)
+    problem = Gibbs(n_clusters=prior.n_clusters).prepare(entries, draws.family)
     sums = stack([_sums(problem, subset(draws.values, i)) for i in range(len(draws))])
     return _mixture(
-        model, draws, draws.values | dict(zip(DIMS, sums, strict=True)), draws.reference
+        prior, draws, draws.values | dict(zip(DIMS, sums, strict=True)), draws.reference
     )
 
 
@@ -321,7 +337,7 @@ def _with_held_noise(family: Family, per_block: float) -> Family:
         return family._with(_parts=tuple(_with_held_noise(x, per_block) for x in family._parts))
     return (
         family._with(noise=0.25, noise_strength=max(250.0, per_block))
-        if is_pooled(family)
+        if family._is_pooled
         else family
     )
 
@@ -330,10 +346,10 @@ def _with_residual_noise(family: Residual, stats: Stats) -> Blocks:
     return Blocks(family.with_residual_noise(stats), stats)
 
 
-def _mixture(model: Any, draws: Draws, values: Values, reference: Indices) -> Mixture:
+def _mixture(prior: GridPrior, draws: Draws, values: Values, reference: Indices) -> Mixture:
     """With one part for each draw of the sites and their sums."""
-    fixed = fixed_concentrations(model._concentration, draws.family)
-    for axis, size, alpha in zip(AXES, model._n_clusters, fixed, strict=True):
+    fixed = fixed_concentrations(prior.concentration, draws.family)
+    for axis, size, alpha in zip(AXES, prior.n_clusters, fixed, strict=True):
         if alpha is not None:
             values = values | {f"{axis}_concentration": np.full((n_draws(values), size), alpha)}
     return Mixture.of(values, draws.family, draws.effects, reference, draws.consensus)
@@ -346,9 +362,9 @@ def _sums(problem: Problem, draw: Sites) -> tuple[Any, ...]:
     return problem.shards.total(expected_sums, family, problem.effects, *logits)[:3]
 
 
-def _require_memory(model: Any, dataset: Dataset, n_entries: int, kept: int) -> None:
+def _require_memory(prior: GridPrior, dataset: Dataset, n_entries: int, kept: int) -> None:
     """For ``n_entries``, and ``kept`` copies of the memberships and blocks."""
-    (n_rows, n_cols), n_stats = model._n_clusters, dataset.family.n_statistics
+    (n_rows, n_cols), n_stats = prior.n_clusters, dataset.family.n_statistics
     memberships = dataset.shape[0] * n_rows + dataset.shape[1] * n_cols
     working = 6 * n_stats * sum(dataset.shape) * max(n_rows, n_cols)
     require_memory(

@@ -11,14 +11,14 @@ from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import Extension
 from coclust_ppl._data.noise import dense_sample, only_noise_is_left
 from coclust_ppl._data.parts import Parts
-from coclust_ppl._data.settings import check_family, is_pooled
+from coclust_ppl._data.settings import check_family
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.generic import GenericMcmc, GenericSvi
 from coclust_ppl._run.methods import Method
-from coclust_ppl._run.target import Declaration
+from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._zoo.base import Model, check_concentration, pair_of
-from coclust_ppl._zoo.bcc_methods import Ascent, BlockedGibbs, summed
-from coclust_ppl.families import Family, Gaussian, NegativeBinomial
+from coclust_ppl._zoo.bcc_methods import Ascent, BlockedGibbs, GridPrior, summed
+from coclust_ppl.families import Family, Gaussian
 from coclust_ppl.inference.bcc.fold_in import fold_in
 from coclust_ppl.inference.bcc.posterior import Mixture
 from coclust_ppl.inference.common.posterior import Draws, Posterior
@@ -60,15 +60,15 @@ class MixedMembership(Model):
         return self.n_row_clusters, self.n_col_clusters
 
     @property
-    def _concentration(self) -> tuple[float, float] | None:
-        return pair_of(self.concentration)
+    def _prior(self) -> GridPrior:
+        return GridPrior(self._n_clusters, pair_of(self.concentration))
 
     @property
     def _declaration(self) -> Declaration:
         settings = {
             "n_row_clusters": self.n_row_clusters,
             "n_col_clusters": self.n_col_clusters,
-            "concentration": self._concentration,
+            "concentration": self._prior.concentration,
         }
         blocks = ("row_cluster", "col_cluster")
         dims = {
@@ -83,7 +83,7 @@ class MixedMembership(Model):
         for axis, n_clusters, size in zip(
             ("row", "column"), self._n_clusters, dataset.shape, strict=True
         ):
-            if n_clusters > size and (axis == "row" or dataset.types is None):
+            if n_clusters > size and (axis == "row" or dataset.schema.types is None):
                 raise InputError(
                     f"n_{axis[:3]}_clusters={n_clusters} is more clusters than the matrix has "
                     f"{axis}s ({size}). Use at most {size}."
@@ -91,11 +91,9 @@ class MixedMembership(Model):
 
     def _default_method(self, dataset: Dataset, parts: Parts) -> str:
         # Entries that choose their own blocks would sort themselves by tails, ties or depth.
-        family, chosen = dataset.family, self._family == "auto"
-        awkward = isinstance(family, NegativeBinomial) or (
-            chosen and (family.effects or is_pooled(family))
-        )
-        tied = dataset.absent_zeros or dataset.coding or awkward
+        family = dataset.family
+        awkward = family._dispersion or family.effects == "scale" or family._is_pooled
+        tied = dataset.absent_zeros or dataset.schema.coding or awkward
         return "cavi-tied" if tied or self._is_large_and_plain(dataset, parts) else "cavi"
 
     def _is_large_and_plain(self, dataset: Dataset, parts: Parts) -> bool:
@@ -104,19 +102,21 @@ class MixedMembership(Model):
         dense = 2 * dataset.n_observed >= math.prod(dataset.shape)
         if not (large and dense and type(dataset.family) is Gaussian):
             return False
-        table = dense_sample(parts, (dataset.row_names, dataset.col_names), SAMPLED_CELLS)
+        table = dense_sample(
+            parts, (dataset.schema.row_names, dataset.schema.col_names), SAMPLED_CELLS
+        )
         with one_blas_thread():
             return only_noise_is_left(table, self._n_clusters)
 
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
         mixture, old, (new, merged, at, free) = fit._posterior, fit._data, extension
         if isinstance(mixture, Draws):
-            mixture = summed(self, mixture, old)
+            mixture = summed(self._prior, mixture, Target(self._declaration, old, mixture.effects))
         assert isinstance(mixture, Mixture)
         axes = zip(mixture.clustering.memberships, old.seen, strict=True)
         single = fit.method == "cavi-tied" or all(m[seen].max(1).mean() > 0.9 for m, seen in axes)
         grown = mixture.grown((merged.shape[0] - old.shape[0], merged.shape[1] - old.shape[1]))
-        grown = replace(grown, effects=grown.effects.typed(merged.types))
+        grown = replace(grown, effects=grown.effects.typed(merged.schema.types))
         return fold_in(
             grown, new.shards(parts, list_zeros=not single), new.family, at, free, single
         )

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
 
 from coclust_ppl import models
 from coclust_ppl._data.choice import UNITS
-from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import Extension, extend_draws
 from coclust_ppl._data.parts import Parts
-from coclust_ppl._data.settings import NAMED, check_family, describe_family
+from coclust_ppl._data.settings import check_family, describe_family, named
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.generic import GenericMcmc
-from coclust_ppl._run.methods import Method, Outcome, Sampling, doubling
+from coclust_ppl._run.methods import Method, Outcome
 from coclust_ppl._run.request import Request
+from coclust_ppl._run.runner import Runner
+from coclust_ppl._run.sampling import Sampling, doubling
 from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._util import CapacityWarning, CollapseWarning, require_memory
 from coclust_ppl._zoo.base import Concern, Model
@@ -39,8 +40,15 @@ MOST_WORK = 1e9
 MOST_ITERATIONS = 50
 
 
+class BlockPrior(NamedTuple):
+    """The most blocks, and whether an Indian buffet decides how many are used."""
+
+    n_blocks: int
+    buffet: bool
+
+
 @dataclass(frozen=True)
-class Started(Method):
+class Started(Method[BlockPrior]):
     """The option that both methods have.
 
     Parameters
@@ -51,17 +59,19 @@ class Started(Method):
 
     start: str = "blocks"
 
-    def resolved(self, model: Any, target: Target, request: Request) -> Self:
+    def resolved(self, target: Target, request: Request) -> Self:
         check_choice("start", self.start, STARTS)
-        model._require_memory(target.dataset)
-        return super().resolved(model, target, request)
+        data, n_blocks = target.dataset, self.prior.n_blocks
+        n_entries = data.n_observed + 8 * sum(data.shape)
+        require_memory(
+            n_entries * (200 + 40 * data.family.n_statistics + 4 * n_blocks),
+            f"Fitting {data.n_observed:,} entries with {n_blocks} blocks",
+            "BOSC lists absent zeros too. Use fewer rows, columns or blocks.",
+        )
+        return super().resolved(target, request)
 
-    def _settings(self, model: Any) -> dict[str, Any]:
-        return {
-            "n_blocks": model._truncation,
-            "buffet": model.n_blocks is None,
-            "start": self.start,
-        }
+    def _settings(self) -> dict[str, Any]:
+        return self.prior._asdict() | {"start": self.start}
 
 
 @dataclass(frozen=True)
@@ -91,7 +101,7 @@ class Em(Started):
     samples: Any = None
     tolerance: float = 1e-2
 
-    def resolved(self, model: Any, target: Target, request: Request) -> Self:
+    def resolved(self, target: Target, request: Request) -> Self:
         if check_positive("temperature", self.temperature) < 1:
             raise InputError(f"temperature must be at least 1; got {self.temperature}.")
         if check_positive("factor", self.factor) >= 1:
@@ -99,41 +109,41 @@ class Em(Started):
         # The more entries a row has, the less its memberships vary from sweep to sweep.
         samples = 9 if target.dataset.n_observed <= SMALL else 5
         return replace(
-            super().resolved(model, target, request),
+            super().resolved(target, request),
             moves=bool(self.moves),
             interval=check_count("interval", self.interval),
             samples=samples if self.samples is None else check_count("samples", self.samples),
             tolerance=check_positive("tolerance", self.tolerance),
         )
 
-    def run(self, model: Any, target: Target, request: Request) -> Outcome:
+    def run(self, target: Target, runner: Runner) -> Outcome:
         schedule, n_entries = (
             (self.temperature, self.factor, self.interval),
             target.dataset.n_observed,
         )
-        kernel = GibbsEm(self.moves, *schedule, self.samples, **self._settings(model))
+        kernel = GibbsEm(self.moves, *schedule, self.samples, **self._settings())
         # Moves succeed by chance, so they are given time, unless they are rationed.
         window = 3 if self.moves and n_entries <= SMALL else 1
         plan = Plan(MOST_ITERATIONS, self.tolerance * n_entries, window=window, noisy=True)
         data = kernel.prepare(target.entries(), target.dataset.family)
-        run, history = request.run(kernel, data, plan, vars(self))
+        chains, history = runner.run(kernel, data, plan, vars(self))
 
-        values = stack([driver.draw(Sweep(), s, data) for c in run.chains for s in c.state.samples])
+        values = stack([driver.draw(Sweep(), s, data) for c in chains for s in c.state.samples])
         reference = driver.best_of(history.final) * self.samples + np.arange(self.samples)
         return target.draws(values, reference).aligned(reference[-1]), history, None
 
 
 @dataclass(frozen=True)
-class FullGibbs(Started, Sampling):
+class FullGibbs(Started, Sampling[BlockPrior]):
     """Gibbs sampling of the memberships, with Metropolis steps on the blocks' parameters."""
 
     warmup: Any = 100
 
-    def kernel(self, model: Any, target: Target) -> Kernel:
-        return Gibbs(**self._settings(model))
+    def kernel(self, target: Target) -> Kernel:
+        return Gibbs(**self._settings())
 
-    def plan(self, model: Any, target: Target) -> Plan:
-        work = target.dataset.n_observed * model._truncation
+    def plan(self, target: Target) -> Plan:
+        work = target.dataset.n_observed * self.prior.n_blocks
         return Plan(doubling(MOST_WORK / work, 16_384), warmup=self.warmup)
 
 
@@ -180,10 +190,8 @@ class BOSC(Model):
             family=check_family(self.family),
             max_blocks=check_count("max_blocks", self.max_blocks),
         )
-        family = NAMED[self.family]() if self.family in NAMED else self.family
-        if isinstance(family, Family) and (
-            family.effects or type(family).product is Family.product
-        ):
+        family = None if self.family == "auto" else named(self.family)
+        if family is not None and (family.effects or type(family).product is Family.product):
             raise InputError(
                 f"BOSC multiplies densities, which it cannot do for {describe_family(family)}. "
                 "Use BCC, DPCC, or a family without row and column effects that defines product()."
@@ -198,22 +206,14 @@ class BOSC(Model):
         return self.family
 
     @property
-    def _truncation(self) -> int:
-        return self.n_blocks or self.max_blocks
+    def _prior(self) -> BlockPrior:
+        return BlockPrior(self.n_blocks or self.max_blocks, self.n_blocks is None)
 
     @property
     def _declaration(self) -> Declaration:
-        settings = ("n_blocks", self._truncation), ("buffet", self.n_blocks is None)
+        settings = tuple(self._prior._asdict().items())
         dims = {"probabilities": ("block", "level"), "background_probabilities": ("level",)}
         return Declaration(Program(models.bosc, settings), ("row_bits", "col_bits"), dims, Overlap)
-
-    def _require_memory(self, dataset: Dataset) -> None:
-        n_entries = dataset.n_observed + 8 * sum(dataset.shape)
-        require_memory(
-            n_entries * (200 + 40 * dataset.family.n_statistics + 4 * self._truncation),
-            f"Fitting {dataset.n_observed:,} entries with {self._truncation} blocks",
-            "BOSC lists absent zeros too. Use fewer rows, columns or blocks.",
-        )
 
     @in_double
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:

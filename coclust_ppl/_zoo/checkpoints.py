@@ -9,7 +9,9 @@ from typing import Any
 from coclust_ppl import _storage
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._results import records
-from coclust_ppl._run.request import Request, RunState
+from coclust_ppl._run.history import History
+from coclust_ppl._run.request import Request
+from coclust_ppl._run.runner import Runner
 from coclust_ppl._storage import Record
 from coclust_ppl._storage.format2 import fingerprint
 from coclust_ppl.models.errors import InputError
@@ -18,21 +20,10 @@ from coclust_ppl.models.errors import InputError
 LEAST_GAP, GAP_PER_WRITE = 1.0, 20
 
 
-def as_begun(path: Any, model: Any, former: Any) -> Any:
-    """The sized model; or the ``former`` default, if ``path`` holds a run of that."""
-    if former is None or former == model or not (path := _storage.writable(path)).exists():
-        return model
-    record = records.read(path)
-    saved, sizes = record["model"]["arguments"], records.of_model(former)["arguments"]
-    same = all(saved.get(name) == x for name, x in sizes.items() if name != "family")
-    # Releases since then save the features.
-    return former if same and "features" not in record["data"] else model
-
-
 def with_checkpoint(
-    path: Any, model: Any, dataset: Dataset, request: Request
-) -> tuple[Dataset, Request]:
-    """The request, writing to ``path``, and going on from any run of that call found there.
+    path: Any, model: Any, dataset: Dataset, runner: Runner
+) -> tuple[Dataset, Runner]:
+    """The runner, writing to ``path``, and going on from any run of that call found there.
 
     Such a run keeps its prior, so the data come back with the family as it was bound then.
 
@@ -40,50 +31,40 @@ def with_checkpoint(
     """
     dataset.held("checkpoint=")
     path, due, inputs = _storage.writable(path), 0.0, records.of_inputs(model, dataset)
-    asked = _call(inputs, request)
+    request = runner.request
     if path.exists():
-        found, saved = _found(path, model, inputs["model"], asked, request)
-        dataset = replace(dataset, family=saved.family, coding=saved.coding, reason=saved.reason)
+        found, saved = _found(path, _call(inputs, request))
+        dataset = dataset.with_schema(
+            family=saved.family, coding=saved.schema.coding, reason=saved.schema.reason
+        )
         dataset = replace(dataset, features=saved.features or dataset.features)
         inputs = records.of_inputs(model, dataset)
-        states = filter(None, (request.earlier, found))
-        request = replace(request, earlier=max(states, key=lambda state: state.done))
+        runs = filter(None, (request.earlier, found))
+        request = replace(request, earlier=max(runs, key=lambda run: len(run.objective)))
 
-    def write(run_state: Callable[[], RunState]) -> None:
+    def write(history: Callable[[], History]) -> None:
         nonlocal due
         if (began := time.monotonic()) >= due:
-            _storage.write(inputs | records.of_run_state(run_state()), path)
+            _storage.write(inputs | records.of_state(history()), path)
             due = time.monotonic() + max(LEAST_GAP, GAP_PER_WRITE * (time.monotonic() - began))
 
-    return dataset, replace(request, checkpoint=write)
+    return dataset, replace(runner, request=request, checkpoint=write)
 
 
-def _found(
-    path: Path, model: Any, wanted: Record, asked: dict[str, str], request: Request
-) -> tuple[RunState, Dataset]:
+def _found(path: Path, asked: dict[str, str]) -> tuple[History, Dataset]:
     """Any other file is refused, because it would be overwritten."""
     record = records.read(path)
     with _storage.reading(path):
-        state = records.as_run_state(record)
+        history = records.as_history(record)
         data = records.as_data(record["data"], records.as_family(record["family"]))
-        # An older file lacks the arguments that were added since, and means their defaults.
-        saved = record["model"]
-        record["model"] = saved | {"arguments": records.defaults(type(model)) | saved["arguments"]}
-        old, new = (x["arguments"].get("family") for x in (saved, wanted))
-        if isinstance(old, dict) and isinstance(new, dict) and old["name"] == "gaussian":
-            old["settings"].setdefault("standardize", None)
-            # These defaults were 0.1 before they were taken from the data.
-            for name in ("noise", "mean_strength"):
-                if old["settings"][name] == 0.1 and new["settings"].get(name, 0) is None:
-                    old["settings"][name] = None
-        held = _call(record, Request.after(state, request.parts)) if state else {}
-    if state is None or held != asked:
+        held = _call(record, Request.after(history)) if history.chains else {}
+    if held != asked:
         differing = next(name for name in asked if held.get(name) != asked[name])
         raise InputError(
             f"{path.name} holds a run that differs from this one in its {differing}. "
             "Give another checkpoint, or delete that file."
         )
-    return state, data
+    return history, data
 
 
 def _call(record: Record, request: Request) -> dict[str, str]:
@@ -96,7 +77,7 @@ def _call(record: Record, request: Request) -> dict[str, str]:
         # Principal components can differ in their last digits between processors.
         "features": [
             None if x is None or x["side"] is None else x["side"].round(4) + 0.0
-            for x in data.get("features") or (None, None)
+            for x in data["features"] or (None, None)
         ],
         "model": record["model"],
         "options": request.given,

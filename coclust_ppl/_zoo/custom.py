@@ -9,8 +9,8 @@ from typing import Any, ClassVar, Self
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.settings import check_family
 from coclust_ppl._run.generic import GenericMcmc, GenericSvi
-from coclust_ppl._run.methods import Method, Outcome, Sampling, described_fields, doubling
-from coclust_ppl._run.request import Request
+from coclust_ppl._run.methods import Method, described_fields
+from coclust_ppl._run.sampling import Sampling, doubling
 from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._zoo.base import Model
 from coclust_ppl.families import Family
@@ -41,17 +41,14 @@ class OwnSampling(Sampling):
     def options(self) -> dict[str, tuple[Any, str]]:
         return described_fields(self) | described_fields(self._kernel)
 
-    def kernel(self, model: Any, target: Target) -> Kernel:
+    def kernel(self, target: Target) -> Kernel:
         return Checked(target.declaration.program, target.kept, self._kernel, target.probed)
 
-    def plan(self, model: Any, target: Target) -> Plan:
+    def plan(self, target: Target) -> Plan:
         most = doubling(MOST_WORK / target.dataset.n_observed, 8192)
         return Plan(
             most, warmup=self.warmup, temperature=check_positive("temperature", self.temperature)
         )
-
-    def used(self) -> dict[str, Any]:
-        return {name: x for name, (x, _) in described_fields(self).items()}
 
     def _with(self, options: dict[str, Any]) -> Self:
         own = {name: x for name, x in options.items() if name in described_fields(self._kernel)}
@@ -160,13 +157,13 @@ class CustomModel(Model):
             )
         return OwnSampling(_kernel=kernel)
 
-    def _run(self, target: Target, request: Request) -> Outcome:
-        if request.method not in self.methods:
+    def _method(self, name: str, options: dict[str, Any]) -> Method:
+        if name not in self.methods:
             raise InputError(
-                f"This run is by your own kernel {request.method!r}, and a file holds no code. "
-                f"Load it with model=CustomModel(..., kernels={{{request.method!r}: ...}})."
+                f"This run is by your own kernel {name!r}, and a file holds no code. "
+                f"Load it with model=CustomModel(..., kernels={{{name!r}: ...}})."
             )
-        return super()._run(target, request)
+        return super()._method(name, options)
 
     def _arguments(self) -> dict[str, Any]:
         """Code is saved by name only."""

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from coclust_ppl import _storage
-from coclust_ppl._data.parts import as_parts
 from coclust_ppl._results import records
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.diagnostics import Thresholds
 from coclust_ppl._run.request import Request
+from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.target import Target
 from coclust_ppl._storage import Record, rebuilt
 from coclust_ppl._storage.checks import require
@@ -41,12 +41,12 @@ def load(path: str | os.PathLike[str], model: CustomModel | None = None) -> Fit:
         raise InputError(f"model is only for the fit of a CustomModel; got {model!r}.")
     record = records.read(path := Path(path).expanduser())
     with _storage.reading(path):
-        fitted, state = _model(record["model"], model), records.as_run_state(record)
+        fitted, history = _model(record["model"], model), records.as_history(record)
         data = records.as_data(record["data"], records.as_family(record["family"]))
-        if state is None or "posterior" in record:
+        fitted._refresh(data)
+        if "posterior" in record:
             declared, samples = fitted._declaration, record.get("samples")
             posterior = records.as_posterior(record["posterior"], declared, data)
-            history = records.as_history(record["run"], state)
             fit = Fit(
                 fitted,
                 data,
@@ -55,8 +55,8 @@ def load(path: str | os.PathLike[str], model: CustomModel | None = None) -> Fit:
                 records.as_samples(samples, declared, data) if samples else None,
             )
         else:
-            request = Request.after(state, as_parts(data.held("load"), None))
-            fit = fitted._answer(data, replace(request, paused=True), None)
+            request = replace(Request.after(history), paused=True)
+            fit = fitted._answer(data, Runner(request, data.local("load")))
         _try_out(fit)
         return fit
 

@@ -1,25 +1,24 @@
 """What the models with one cluster per row and column, whose number is learnt, share."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self, TypeVar
 
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import Extension, extend_draws
-from coclust_ppl._data.parts import LocalParts, Parts
+from coclust_ppl._data.parts import Parts
 from coclust_ppl._data.settings import check_family
 from coclust_ppl._results.fit import Fit
-from coclust_ppl._run.methods import Sampling, doubling
 from coclust_ppl._run.request import Request
-from coclust_ppl._run.target import Target
+from coclust_ppl._run.sampling import Sampling, doubling
+from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._util import require_memory
-from coclust_ppl._zoo.base import Model
-from coclust_ppl.families import Bernoulli, Categorical, Family, Gaussian, NegativeBinomial, Poisson
+from coclust_ppl._zoo.base import Concern, Model
+from coclust_ppl.families import Categorical, Family
 from coclust_ppl.inference.common.effects import extend_effects
 from coclust_ppl.inference.common.partitions import place
 from coclust_ppl.inference.common.posterior import Posterior
-from coclust_ppl.inference.core.kernel import Kernel
 from coclust_ppl.inference.core.numerics import in_double
 from coclust_ppl.inference.core.plan import Plan
 from coclust_ppl.inference.core.statistics import Labelled, Sharded
@@ -32,8 +31,29 @@ MOST_WORK = 1e8
 FULL = 0.9
 
 
+class PartitionPrior(ABC):
+    """A prior on the blocks of a matrix. With a family it makes a model."""
+
+    @property
+    @abstractmethod
+    def truncation(self) -> int:
+        """The most clusters or blocks."""
+
+    @property
+    @abstractmethod
+    def declaration(self) -> Declaration:
+        """That of the model of the entries."""
+
+    @abstractmethod
+    def concerns(self, draws: Values, shape: tuple[int, int]) -> list[Concern]:
+        """Whether the truncation may have capped these draws."""
+
+
+P = TypeVar("P", bound=PartitionPrior)
+
+
 @dataclass(frozen=True)
-class PartitionSampling(Sampling):
+class PartitionSampling(Sampling[P]):
     """A model's own sampler of partitions.
 
     Parameters
@@ -44,31 +64,36 @@ class PartitionSampling(Sampling):
 
     warmup: Any = 256
     temperature: Any = None
+    _most_steps: int = 8192
 
-    def resolved(self, model: Any, target: Target, request: Request) -> Self:
+    def resolved(self, target: Target, request: Request) -> Self:
         data = target.dataset
-        temperature = model._temperature(data) if self.temperature is None else self.temperature
-        per_item = model._truncation * (16 * data.family.n_statistics + 150 * request.chains)
+        temperature = self.first_temperature(data) if self.temperature is None else self.temperature
+        per_item = self.prior.truncation * (16 * data.family.n_statistics + 150 * request.chains)
         require_memory(
             200 * data.n_stored + per_item * sum(data.shape) + 4096 * request.chains * target.size,
-            f"Fitting {model!r} to a {data.shape[0]:,} x {data.shape[1]:,} matrix",
+            f"Sampling the blocks of a {data.shape[0]:,} x {data.shape[1]:,} matrix",
             "Use fewer chains, or a smaller max_clusters or max_blocks.",
         )
         return replace(
-            super().resolved(model, target, request),
+            super().resolved(target, request),
             temperature=check_positive("temperature", temperature),
         )
 
-    def kernel(self, model: Any, target: Target) -> Kernel:
-        return model._kernel(target.dataset)
+    def first_temperature(self, dataset: Dataset) -> float:
+        """The default."""
+        return 1.0
 
-    def entries(self, model: Any, target: Target) -> Any:
+    def declaration(self, target: Target) -> Declaration:
+        return self.prior.declaration
+
+    def entries(self, target: Target) -> Any:
         return target.sharded()
 
-    def plan(self, model: Any, target: Target) -> Plan:
+    def plan(self, target: Target) -> Plan:
         work = target.dataset.n_stored + sum(target.dataset.shape)
         return Plan(
-            doubling(MOST_WORK / work, model._most_steps),
+            doubling(MOST_WORK / work, self._most_steps),
             warmup=self.warmup,
             temperature=self.temperature,
         )
@@ -76,14 +101,14 @@ class PartitionSampling(Sampling):
 
 @dataclass(frozen=True, repr=False)
 class Nonparametric(Model):
-    """What the Dirichlet-process and Mondrian models share."""
+    """A partition prior composed with a family."""
 
     family: str | Family = "auto"
 
-    _most_steps: ClassVar[int] = 8192
-
     def __post_init__(self) -> None:
-        vars(self).update(family=check_family(self.family))
+        # The prior checks its own settings.
+        checked = {name: x for name, x in vars(self._prior).items() if name in vars(self)}
+        vars(self).update(checked, family=check_family(self.family))
         if isinstance(self.family, Family) and self.family.shared():
             raise InputError(f"{type(self).__name__} takes no family with shared parameters.")
 
@@ -95,20 +120,20 @@ class Nonparametric(Model):
         dataset = super()._dataset(parts)
         if isinstance(self.family, str) and isinstance(dataset.family, Categorical):
             # Blocks of whole rows and columns are sharper than BCC's, for which the default is set.
-            return replace(dataset, family=dataset.family._with(concentration=1.0))
+            return dataset.with_schema(family=dataset.family._with(concentration=1.0))
         return dataset
 
     @property
     @abstractmethod
-    def _truncation(self) -> int:
-        """The most clusters or blocks."""
+    def _prior(self) -> PartitionPrior: ...
 
-    @abstractmethod
-    def _kernel(self, dataset: Dataset) -> Kernel:
-        """The hand-derived sampler."""
+    @property
+    def _declaration(self) -> Declaration:
+        return self._prior.declaration
 
-    def _temperature(self, dataset: Dataset) -> float:
-        return 1.0
+    def _concerns(self, fit: Fit) -> list[Concern]:
+        assert fit._samples is not None
+        return self._prior.concerns(fit._samples.draws.values, fit._data.shape)
 
     def _place(self, place: Callable[[Values], Values], draw: Values) -> Values:
         """The new rows' and columns' sites in one draw."""
@@ -117,10 +142,10 @@ class Nonparametric(Model):
     @in_double
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
         new, merged, at, free = extension
-        shards = new.shards(LocalParts(new.held("This model"), None), list_zeros=False)
+        shards = new.shards(new.local("This model"), list_zeros=False)
         added = merged.shape[0] - fit._data.shape[0], merged.shape[1] - fit._data.shape[1]
         effects = fit._posterior.effects.grown(added, new.family.neutral_effect)
-        effects = effects.typed(merged.types)
+        effects = effects.typed(merged.schema.types)
         own = extend_effects(shards, new.family, effects.take(at), free)
         source = Labelled.of(Sharded(shards, own.means), new.family)
         draws = extend_draws(
@@ -134,8 +159,7 @@ class Nonparametric(Model):
 def uninterpreted(family: Family) -> str | None:
     """An operation in the family's log marginal that the collapsed samplers cannot evaluate."""
     # Ours need no look, which would compile before a fit is checked.
-    ours = Bernoulli, Categorical, Gaussian, NegativeBinomial, Poisson
-    if all(type(part) in ours for part in getattr(family, "_parts", [family])):
+    if family._is_ours:
         return None
     from coclust_ppl.inference.common.marginals import unknown_operation
 

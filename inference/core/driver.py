@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from coclust_ppl.inference.core.cluster import Cluster
 from coclust_ppl.inference.core.compiling import jitted
@@ -22,11 +22,22 @@ from coclust_ppl.inference.core.variates import philox_key
 # The most steps, and the most draws, in one compiled call.
 LONGEST_CHUNK, MOST_DRAWS = 64, 32
 # What a draw may hold beside the sites.
-SAMPLE_STATS = ("log_joint", "diverging")
+SAMPLE_STATS = (
+    "log_joint",
+    "diverging",
+    "energy",
+    "tree_depth",
+    "n_steps",
+    "step_size",
+    "acceptance_rate",
+)
 
 
 class Chain(NamedTuple):
-    """A chain so far. For a sampler, ``present`` is the draw of its present state."""
+    """A chain so far. For a sampler, ``present`` is the draw of its present state.
+
+    Between runs its state is a :class:`Position`.
+    """
 
     state: Any
     trace: Float[np.ndarray, " steps"]
@@ -62,9 +73,6 @@ def state_at(kernel: Kernel, position: Position, data: Any) -> tuple[Any, bool]:
     if position.stamp == (kernel._name, kernel.version):
         like = kernel._like(position.sites, data)
         wanted, cache = named_leaves(like), position.cache
-        if all(name.isdecimal() for name in cache) and len(cache) == len(wanted):
-            # Format 1 knows the arrays of NumPyro's own states by position only.
-            cache = {name: cache[str(i)] for i, name in enumerate(wanted)}
         if _types(cache) == _types(wanted):
             arrays = jax.device_put([cache[name] for name in wanted])
             return jax.tree.unflatten(jax.tree.structure(like), arrays), True
@@ -73,21 +81,6 @@ def state_at(kernel: Kernel, position: Position, data: Any) -> tuple[Any, bool]:
 
 def _types(arrays: dict[str, Any]) -> dict[str, Any]:
     return {name: (np.shape(x), jnp.result_type(x)) for name, x in arrays.items()}
-
-
-class Run(NamedTuple):
-    """The chains, and the objective after each step. A chain that stopped keeps its value.
-
-    A sampler's ``draws`` are stacked by chain and draw, with the objective as ``"log_joint"``.
-    """
-
-    objective: Float[np.ndarray, "steps chains"]
-    warmup: int
-    lengths: Int[np.ndarray, " chains"]
-    converged: Bool[np.ndarray, " chains"]
-    interrupted: bool
-    draws: dict[str, np.ndarray] | None
-    chains: list[Chain]
 
 
 def best_of(objectives: Any) -> int:
@@ -107,11 +100,11 @@ def run(
     report: Callable[[list[Chain]], None] = lambda chains: None,
     spread: Cluster | None = None,
     earlier: list[Chain] | None = None,
-) -> Run:
+) -> tuple[list[Chain], bool]:
     """Run the chains side by side, from their start or from ``earlier``, reporting each round.
 
     With ``spread``, each chain runs on a worker that has a copy of the data. An interruption
-    returns the work up to the last round that all chains finished.
+    returns the work up to the last round that all chains finished, and True.
     """
     call = spread.caller(data) if spread else lambda task, _: in_double(task)(data)
     # Compiled code releases the interpreter, so threads use all cores on one compilation.
@@ -144,24 +137,7 @@ def run(
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
-    reported = every
-    if plan.keep and not every[0].draws:
-        # The run ended in its warm-up, so each chain's present state stands in for its draws.
-        present = [c.present or jax.device_get(draw(kernel, c.state, data)) for c in every]
-        reported = [
-            c._replace(draws=[x | {"log_joint": c.trace[-1]}])
-            for c, x in zip(every, present, strict=True)
-        ]
-    lengths = np.array([len(chain.trace) for chain in every])
-    return Run(
-        np.stack([np.pad(c.trace, (0, lengths.max() - len(c.trace)), "edge") for c in every], 1),
-        plan.warmup,
-        np.maximum(lengths - plan.warmup, 0),
-        np.array([_levelled(chain, plan) for chain in every]),
-        interrupted,
-        _stacked(reported) if plan.keep else None,
-        [chain._replace(state=jax.device_get(chain.state)) for chain in every],
-    )
+    return [chain._replace(state=jax.device_get(chain.state)) for chain in every], interrupted
 
 
 def _unfinished(chains: list[Chain], plan: Plan) -> list[int]:
@@ -169,10 +145,10 @@ def _unfinished(chains: list[Chain], plan: Plan) -> list[int]:
     if not (active and plan.stop_early):
         return active
     if plan.has_converged is None:
-        return [c for c in active if not _levelled(chains[c], plan)]
+        return [c for c in active if not has_levelled(chains[c], plan)]
     return (
         []
-        if plan.is_check(len(chains[0].trace)) and plan.has_converged(_stacked(chains))
+        if plan.is_check(len(chains[0].trace)) and plan.has_converged(stacked_draws(chains))
         else active
     )
 
@@ -230,11 +206,13 @@ def _joined(old: Chain, new: Chain | None, keep: int) -> Chain:
     )
 
 
-def _levelled(chain: Chain, plan: Plan) -> bool:
+def has_levelled(chain: Chain, plan: Plan) -> bool:
+    """Whether an optimiser's restart has converged."""
     return chain.ready and plan.has_levelled(chain.trace)
 
 
-def _stacked(chains: list[Chain]) -> dict[str, np.ndarray]:
+def stacked_draws(chains: list[Chain]) -> dict[str, np.ndarray]:
+    """By chain and draw, with the objective as ``"log_joint"``."""
     names = chains[0].draws[0]
     return {name: np.array([[draw[name] for draw in c.draws] for c in chains]) for name in names}
 

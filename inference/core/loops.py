@@ -11,7 +11,12 @@ from coclust_ppl.inference.core.compiling import SOURCES, code_folder
 
 def compiled(function: Callable[..., Any], **options: Any) -> Any:
     """By Numba, without the interpreter's lock, and kept on disk."""
-    usual = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "cache": KEPT}
+    usual: dict[str, Any] = {
+        "nogil": True,
+        "error_model": "numpy",
+        "fastmath": {"contract"},
+        "cache": KEPT,
+    }
     return numba.njit(**usual | options)(function)
 
 

@@ -1,6 +1,6 @@
-"""The distribution of the values within a block."""
+"""The distribution of the values within a block. A built-in family is registered here alone."""
 
-from coclust_ppl.models.families.base import Family
+from coclust_ppl.models.families.base import Family, Profile
 from coclust_ppl.models.families.by_column import ByColumn
 from coclust_ppl.models.families.discrete import Bernoulli, Categorical
 from coclust_ppl.models.families.gaussian import Gaussian
@@ -15,4 +15,5 @@ __all__ = [
     "Gaussian",
     "NegativeBinomial",
     "Poisson",
+    "Profile",
 ]

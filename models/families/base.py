@@ -4,7 +4,7 @@ import copy
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jaxtyping import Array, Bool, Float
 from numpyro.distributions import Distribution
 
 MOST_LEVELS = 1024
+# What a family's values can be, in the order in which a table's types are listed.
+KINDS = "real", "count", "binary", "ordered", "unordered"
 
 
 Params = dict[str, Array]
@@ -97,6 +99,10 @@ def _few(levels: Float[np.ndarray, " levels"]) -> Float[np.ndarray, " levels"] |
     return levels if len(levels) <= MOST_LEVELS else None
 
 
+# Each built-in family, by its setting.
+NAMED: dict[str, Callable[[], "Family"]] = {}
+
+
 @dataclasses.dataclass(frozen=True)
 class Family(ABC):
     """An exponential family with a conjugate prior.
@@ -110,7 +116,14 @@ class Family(ABC):
     per row and one per column; most families ignore it.
     """
 
+    # The name by which ``family=`` knows a built-in family.
+    _setting: ClassVar[str | None] = None
+    # The hyperparameters that a user's model may draw with ``numpyro.sample``.
+    _may_be_sampled: ClassVar[tuple[str, ...]] = ()
+
     def __init_subclass__(cls) -> None:
+        if name := vars(cls).get("_setting"):
+            NAMED[name] = cls
         jax.tree_util.register_pytree_with_keys(
             cls, cls._flatten_with_keys, cls._unflatten, cls._flatten
         )
@@ -524,6 +537,62 @@ class Family(ABC):
         """
         return self.log_marginal(stats).sum()
 
+    # What the rest of the package asks of a family, in place of testing its type.
+
+    @property
+    def _kind(self) -> str:
+        """One of ``KINDS``."""
+        return "real"
+
+    @property
+    def _parts(self) -> tuple["Family", ...]:
+        """The family of each type of column."""
+        return (self,)
+
+    @property
+    def _is_ours(self) -> bool:
+        """Whether none of its code is a user's."""
+        kinds = map(type, (self, *self._parts))
+        return all(kind.__module__.startswith("coclust_ppl.") for kind in kinds)
+
+    @property
+    def _origin(self) -> float:
+        """The value that is encoded as zero."""
+        return float(self.decode(np.zeros(1))[0])
+
+    @property
+    def _dispersion(self) -> float:
+        """For counts, the coefficient of the squared mean in the variance."""
+        return 0.0
+
+    @property
+    def _by_quadrature(self) -> bool:
+        """Whether ``log_marginal`` has no closed form, and so is costly."""
+        return False
+
+    @property
+    def _is_pooled(self) -> bool:
+        """Whether the blocks' variances have the prior that draws them together."""
+        return False
+
+    def _description(self) -> list[str]:
+        """Its name, and the settings that change what it models."""
+        return [type(self).__name__, *["degree-corrected"] * (self.effects == "scale")]
+
+    def _as_typed(self) -> str:
+        """What a user types for this kind of family."""
+        if self.effects == "scale":
+            return f"cc.families.{type(self).__name__}(degree_corrected=True)"
+        return repr(self._setting) if self._setting else type(self).__name__
+
+    def _unbound(self) -> "Family":
+        """The same kind of family, without what its prior took from the data."""
+        return self
+
+    def _held(self) -> dict[str, float]:
+        """For ``fit.hyperparams``, what was learnt before the fit and then held."""
+        return {}
+
     def _prior_sites(self, shape: tuple[int, ...] = ()) -> Params:
         return self.parameters(jnp.zeros((*shape, self.n_statistics)))
 
@@ -547,10 +616,14 @@ class Family(ABC):
         return family
 
     def _check(self, check: Callable[[str, Any], Any], *names: str, optional: bool = False) -> None:
-        """Replace each named setting by its checked form."""
+        """Replace each named setting by its checked form. A sampled value stays as it is."""
         for name in names:
-            if not (optional and getattr(self, name) is None):
-                vars(self)[name] = check(f"{type(self).__name__}'s {name}", getattr(self, name))
+            value, label = getattr(self, name), f"{type(self).__name__}'s {name}"
+            if isinstance(value, jax.Array) and name in self._may_be_sampled:
+                for x in () if isinstance(value, jax.core.Tracer) else np.ravel(value):
+                    check(label, float(x))
+            elif not (optional and value is None):
+                vars(self)[name] = check(label, value)
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, Any]]:
         fields = [(field.name, getattr(self, field.name)) for field in dataclasses.fields(self)]

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +13,7 @@ from jaxtyping import Array, Float
 from numpyro.primitives import Messenger
 
 from coclust_ppl.models.errors import InputError, check_choice
-from coclust_ppl.models.families.base import Effect, Family, Params, Stats
-
-SETTINGS = "auto", "gaussian", "bernoulli", "categorical", "ordered", "poisson", "negative-binomial"
+from coclust_ppl.models.families.base import NAMED, Effect, Family, Params, Stats
 
 
 @dataclass(frozen=True)
@@ -46,6 +44,8 @@ class ByColumn(Family):
     # A block holds parameters for every type, and an entry's effect is the number of its own.
     _types: tuple[str, ...] = field(default=(), init=False)
     _parts: tuple[Family, ...] = field(default=(), init=False)
+
+    _setting: ClassVar[str] = "by-column"
 
     def __post_init__(self) -> None:
         if not isinstance(self.columns, Mapping | None):
@@ -120,6 +120,12 @@ class ByColumn(Family):
         shown = [repr(self.columns)] * bool(self.columns)
         shown += [f"default={self.default!r}"] * (self.default != "auto")
         return f"ByColumn({', '.join(shown)})"
+
+    def _unbound(self) -> Family:
+        return ByColumn({name: x._unbound() for name, x in self.columns.items()})
+
+    def _held(self) -> dict[str, float]:
+        return {name: x for part in self._parts for name, x in part._held().items()}
 
     @property
     def _slices(self) -> list[slice]:
@@ -217,8 +223,9 @@ def _chosen(types: Any, each: list[Array]) -> Array:
 
 def _checked(name: str, setting: Any) -> str | Family:
     if not isinstance(setting, Family):
+        plain = [key for key, kind in NAMED.items() if kind is not ByColumn]
         text = setting.lower() if isinstance(setting, str) else setting
-        return check_choice(f"ByColumn's family for {name}", text, SETTINGS)
+        return check_choice(f"ByColumn's family for {name}", text, ["auto", "ordered", *plain])
     if setting.effects or setting.shared():
         raise InputError(
             f"ByColumn's family for {name} has row and column effects or shared parameters, which "

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -96,6 +96,9 @@ class Categorical(Levelled):
     concentration: Any = 2.0
     ordered: bool = True
 
+    _setting: ClassVar[str] = "categorical"
+    _may_be_sampled: ClassVar[tuple[str, ...]] = ("concentration",)
+
     def __post_init__(self) -> None:
         self._check(_check_levels, "levels", optional=True)
         self._check(check_positive, "concentration")
@@ -104,6 +107,13 @@ class Categorical(Levelled):
     @property
     def _prior(self) -> Float[Array, " stats"]:
         return jnp.full(self.n_levels, self.concentration)
+
+    @property
+    def _kind(self) -> str:
+        return "ordered" if self.ordered else "unordered"
+
+    def _description(self) -> list[str]:
+        return [*super()._description(), f"{self.n_levels} levels"]
 
     def bind(self, profile: Profile) -> Self:
         if self.levels is not None:
@@ -155,6 +165,9 @@ class Bernoulli(Levelled):
     _: KW_ONLY
     levels: Any = (0.0, 1.0)
 
+    _setting: ClassVar[str] = "bernoulli"
+    _may_be_sampled: ClassVar[tuple[str, ...]] = "alpha", "beta"
+
     def __post_init__(self) -> None:
         self._check(check_positive, "alpha", "beta")
         self._check(_check_levels, "levels")
@@ -164,6 +177,10 @@ class Bernoulli(Levelled):
     @property
     def _prior(self) -> Float[Array, " stats"]:
         return jnp.array([self.beta, self.alpha])
+
+    @property
+    def _kind(self) -> str:
+        return "binary"
 
     def parameters(self, stats: Stats) -> Params:
         posterior = dist.Beta(self.alpha + stats[..., 1], self.beta + stats[..., 0])

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,9 @@ NOISE_SHAPE, NOISE_RATE = 1.5, 0.15
 # The default noise and mean_strength lie between these. Sums of squares cannot resolve less.
 LEAST_GUESS, USUAL_GUESS = 1e-10, 0.1
 REFIT_STEPS, METROPOLIS_STEPS = 3, 4
+# The prior for awkward real values: a block's variance is drawn towards a fifth of the data's, as
+# if by twenty entries. A bound family is pooled if it has these settings, in a saved file too.
+POOLED = {"noise": 0.2, "noise_strength": 20.0}
 
 
 class NormalGamma(NamedTuple):
@@ -84,6 +87,15 @@ class Gaussian(Family):
     resolution: Any = None
     standardize: bool | None = None
 
+    _setting: ClassVar[str] = "gaussian"
+    _may_be_sampled: ClassVar[tuple[str, ...]] = (
+        "loc",
+        "scale",
+        "mean_strength",
+        "noise",
+        "noise_strength",
+    )
+
     def __post_init__(self) -> None:
         self._check(check_finite, "loc", "resolution", optional=True)
         self._check(check_positive, "scale", "mean_strength", "noise", optional=True)
@@ -91,7 +103,7 @@ class Gaussian(Family):
         self._check(lambda _, flag: bool(flag), "standardize", optional=True)
         if self.scale is not None or self.noise is not None:
             vars(self).update(vars(self._guessing(USUAL_GUESS)))
-        if self.noise_strength <= 2:
+        if isinstance(self.noise_strength, float) and self.noise_strength <= 2:
             raise InputError(
                 f"noise_strength={self.noise_strength} gives an empty block infinite variance. "
                 "Use more than 2."
@@ -217,6 +229,24 @@ class Gaussian(Family):
     def for_prediction(self, doubt: Float[Array, "..."]) -> Self:
         return self._with(resolution=0.0)
 
+    @property
+    def _is_pooled(self) -> bool:
+        return all(getattr(self, name) == x for name, x in POOLED.items())
+
+    def _pooled(self) -> Self:
+        return self._with(**POOLED, mean_strength=USUAL_GUESS)
+
+    def _description(self) -> list[str]:
+        notes = ["variances pooled"] * self._is_pooled
+        return super()._description() + notes + ["on standardised columns"] * bool(self.standardize)
+
+    def _as_typed(self) -> str:
+        return "cc.families.Gaussian(standardize=True)" if self.standardize else "'gaussian'"
+
+    def _unbound(self) -> Family:
+        plain = Gaussian(standardize=self.standardize)
+        return plain._pooled() if self._is_pooled and not self.standardize else plain
+
     def _guessing(self, noise: float) -> Self:
         """A copy whose unset prior suits blocks with about this standardised variance.
 
@@ -269,6 +299,10 @@ class Residual(Gaussian):
 
     def readable(self, params: Params) -> Params:
         return Gaussian.readable(self._with(doubt=0.0), params)
+
+    def _description(self) -> list[str]:
+        biases = "shrunken biases" if self.shrunken else "row and column means"
+        return ["Gaussian", f"on residuals from {biases}"]
 
     def shared(self) -> Params:
         return {"coefficient": self.coefficient, "noise": self.noise}

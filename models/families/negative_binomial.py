@@ -1,7 +1,7 @@
 """Overdispersed counts: a negative binomial with a Gamma prior on each block's rate."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -50,6 +50,9 @@ class NegativeBinomial(Family):
     degree_corrected: bool = False
     prior_mean: Any = None
     octaves: Any = None
+
+    _setting: ClassVar[str] = "negative-binomial"
+    _may_be_sampled: ClassVar[tuple[str, ...]] = "dispersion", "prior_mean"
 
     def __post_init__(self) -> None:
         self._check(check_positive, "dispersion", "prior_mean", optional=True)
@@ -124,6 +127,30 @@ class NegativeBinomial(Family):
 
     def readable(self, params: Params) -> Params:
         return {"mean": params["rate"]}
+
+    @property
+    def _kind(self) -> str:
+        return "count"
+
+    @property
+    def _dispersion(self) -> float:
+        return self.dispersion
+
+    @property
+    def _by_quadrature(self) -> bool:
+        return True
+
+    def _description(self) -> list[str]:
+        name, *notes = super()._description()
+        if self.dispersion:
+            notes.insert(0, f"dispersion {self.dispersion:.3g} (shape {self.shape:.3g})")
+        return [name, *notes]
+
+    def _unbound(self) -> Family:
+        return NegativeBinomial(degree_corrected=self.degree_corrected)
+
+    def _held(self) -> dict[str, float]:
+        return {"dispersion": self.dispersion, "shape": self.shape}
 
     def _prior_sites(self, shape: tuple[int, ...] = ()) -> Params:
         prior = dist.Exponential(jnp.full(shape, 1 / self.prior_mean))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,9 @@ class Poisson(Family):
     _: KW_ONLY
     shift: Any = 0.0
     degree_corrected: bool = False
+
+    _setting: ClassVar[str] = "poisson"
+    _may_be_sampled: ClassVar[tuple[str, ...]] = "alpha", "beta"
 
     def __post_init__(self) -> None:
         self._check(check_positive, "alpha")
@@ -121,6 +124,17 @@ class Poisson(Family):
 
     def readable(self, params: Params) -> Params:
         return {"mean": self.shift + params["rate"]}
+
+    @property
+    def _kind(self) -> str:
+        return "count"
+
+    def _description(self) -> list[str]:
+        name, *notes = super()._description()
+        return [name, *[f"shifted by {self.shift:g}"] * bool(self.shift), *notes]
+
+    def _unbound(self) -> Family:
+        return self._with(beta=None)
 
     def _posterior(self, stats: Stats) -> tuple[Float[Array, "*blocks"], Float[Array, "*blocks"]]:
         return self.alpha + stats[..., 1], self.beta + stats[..., 0]

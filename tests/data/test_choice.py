@@ -17,7 +17,10 @@ def chosen(x, family="auto", model=None):
 
 
 def kinds(data):
-    return {name: data.family._types[t] for name, t in zip(data.col_names, data.types, strict=True)}
+    return {
+        name: data.family._types[t]
+        for name, t in zip(data.schema.col_names, data.schema.types, strict=True)
+    }
 
 
 @pytest.mark.parametrize("load", [load_wine, load_iris])
@@ -36,7 +39,10 @@ def test_no_columns_units_matter(load):
 def test_columns_that_share_a_scale_are_left_alone(gap):
     rng = np.random.default_rng(0)
     means = gap * (rng.normal(size=(3, 4)) + 3 * np.arange(4))
-    assert chosen(rng.normal(means[np.ix_(np.arange(60) % 3, np.arange(24) % 4)])).coding is None
+    assert (
+        chosen(rng.normal(means[np.ix_(np.arange(60) % 3, np.arange(24) % 4)])).schema.coding
+        is None
+    )
 
 
 def test_scaled_expression_data_get_pooled_variances_and_tied_ascent():
@@ -70,7 +76,7 @@ def test_pixels_get_no_correction():
 
 
 def test_units_can_be_forced_either_way():
-    assert chosen(load_wine().data, "gaussian").coding is None
+    assert chosen(load_wine().data, "gaussian").schema.coding is None
     x = np.random.default_rng(0).normal(size=(30, 8))
     z = chosen(x, Gaussian(standardize=True)).cells("")[2].reshape(x.shape)
     np.testing.assert_allclose(z, (x - x.mean(0)) / x.std(0))
@@ -132,7 +138,7 @@ def test_an_ordered_categorical_keeps_its_order():
     data = chosen(pd.DataFrame({"a": grades, "b": grades[::-1].array}))
     assert type(data.family) is Categorical
     assert data.family.ordered
-    assert data.levels.tolist() == ["low", "middle", "high"]
+    assert data.schema.levels.tolist() == ["low", "middle", "high"]
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,8 @@
-"""The public surface, as text. `python surface.py` prints it, to pin a release."""
+"""The public surface."""
 
-import argparse
 import inspect
-import json
 
 import coclust_ppl as cc
-from coclust_ppl._cli.arguments import parser as _parser
 from coclust_ppl._plots import Plots
 
 
@@ -32,23 +29,3 @@ def parameters(thing):
         return []
     given = inspect.signature(thing).parameters.values()
     return [p for p in given if p.name != "self" and not p.name.startswith("_")]
-
-
-def surface():
-    found = {}
-    for name, thing in public_things().items():
-        found[name] = [[p.kind.name, str(p.replace(annotation=p.empty))] for p in parameters(thing)]
-        if name.endswith(".methods"):
-            found |= {f"{name} {method}": [] for method in thing}
-    (commands,) = (x for x in _parser()._actions if isinstance(x, argparse._SubParsersAction))
-    for command, parser in commands.choices.items():
-        for action in parser._actions:
-            for flag in action.option_strings or [action.dest]:
-                found[f"coclust {command} {flag}"] = [["FLAG", f"{action.nargs} {action.default}"]]
-                found |= {f"coclust {command} {flag} {x}": [] for x in action.choices or ()}
-    return found
-
-
-if __name__ == "__main__":
-    lines = (f" {json.dumps(name)}: {json.dumps(x)}" for name, x in surface().items())
-    print("{\n" + ",\n".join(lines) + "\n}")

@@ -168,7 +168,7 @@ def test_the_check_passes_data_from_the_fitted_model(name):
     rows, cols = np.indices(np.shape(x)).reshape(2, -1)
     replicates = fit._approximation(20).only(np.arange(20)).simulate(rows, cols, 0).T
     model, passed = cc.BCC(3, 4, fit.family), 0
-    for values in fit._data.decode(replicates, cols):
+    for values in fit._data.schema.decode(replicates, cols):
         with warnings.catch_warnings(action="ignore"):
             passed += (
                 model.fit(

@@ -17,11 +17,11 @@ from own import MyGibbs, two_groups
 
 import coclust_ppl as cc
 from coclust_ppl._data.convert import distinct_names
-from coclust_ppl._run.arviz import _arviz
+from coclust_ppl._run.arviz import library
 from coclust_ppl._run.mixing import worst
 from coclust_ppl.inference.structures.grids import Grid
 
-az = _arviz()
+az = library()
 SAVED = Path(__file__).parents[1] / "saved" / "v2"
 ROWS, COLS = np.arange(20) % 2, np.arange(18) % 3
 MEANS = np.array([[-6.0, 0, 6], [3, 9, -3]])
@@ -203,7 +203,7 @@ NAMES = {
 @pytest.mark.parametrize("kind", NAMES)
 def test_netcdf_stores_every_kind_of_name(fit, kind, tmp_path):
     names = distinct_names(NAMES[kind], 20, "row")
-    samples = replace(fit._samples, data=replace(fit._data, row_names=names))
+    samples = replace(fit._samples, data=fit._data.with_schema(row_names=names))
     exported = replace(fit, _samples=samples).to_arviz()
     exported.to_netcdf(tmp_path / "fit.nc")
     with xarray.open_dataset(tmp_path / "fit.nc", group="posterior") as stored:

@@ -299,7 +299,7 @@ def damage(description, files, rng):
 
 def use(fit, fully):
     """Ask what a user would. Numbers must not be NaN, and no error may arise but InputError."""
-    rows, cols = fit._data.names
+    rows, cols = fit._data.schema.names
     fit.blocks, fit.trace, fit.converged, repr(fit), repr(fit.data)
     answers = [fit.row_memberships, fit.col_memberships, fit.data.to_frame()]
     answers += [fit.predict(rows[0], cols[0])]

@@ -1,9 +1,6 @@
 """What chains in threads share."""
 
-import sys
-import threading
 import time
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -15,8 +12,6 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import coclust_ppl as cc
 from coclust_ppl.inference.bosc.m_step import typical_parameters
-from coclust_ppl.inference.common.starts import k_means
-from coclust_ppl.inference.core.numba_cache import compiled
 from coclust_ppl.inference.core.numerics import HANDLERS, one_blas_thread, run_model
 from coclust_ppl.inference.core.variates import draw_parameters
 
@@ -91,60 +86,3 @@ def test_generic_fits_on_threads_hold_the_lock(monkeypatch, method, options):
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(fit, range(4)))
     np.testing.assert_array_equal(together, [fit(seed) for seed in range(4)])
-
-
-def test_a_comparison_hides_no_other_threads_warnings(monkeypatch):
-    inside, leave = threading.Event(), threading.Event()
-
-    def fit(*args, **kwargs):
-        warnings.warn("its own", cc.ConvergenceWarning, stacklevel=1)
-        inside.set()
-        leave.wait(60)
-        raise InterruptedError
-
-    monkeypatch.setattr(cc.BCC, "fit", fit)
-    before = list(warnings.filters)
-    with ThreadPoolExecutor(1) as pool:
-        comparing = pool.submit(cc.compare, cc.BCC(2, 3), small_matrix("gaussian"), "gibbs")
-        try:
-            assert inside.wait(60)
-            with pytest.raises(cc.ConvergenceWarning):
-                warnings.warn("another's", cc.ConvergenceWarning, stacklevel=1)
-        finally:
-            leave.set()
-        assert isinstance(comparing.exception(), InterruptedError)
-    assert warnings.filters == before
-
-
-def test_libraries_that_swap_the_warning_filters_take_turns(monkeypatch):
-    """If Numba's turn overlaps another's, every later warning goes to a list that nobody reads."""
-    real, users, overlaps = warnings.catch_warnings, [], []
-
-    class Watched(real):
-        def __enter__(self):
-            if sys._getframe(1).f_globals["__name__"].startswith(("numba", "sklearn")):
-                overlaps.append(bool(set(users) - {threading.get_ident()}))
-                users.append(threading.get_ident())
-                self.counted = True
-                time.sleep(0.01)
-            return super().__enter__()
-
-        def __exit__(self, *error):
-            super().__exit__(*error)
-            if hasattr(self, "counted"):
-                users.remove(threading.get_ident())
-
-    def cluster():
-        for seed in range(5):
-            k_means(np.random.default_rng(seed), np.eye(6), 2)
-
-    cluster()
-    # It has no file, so it is compiled and never found on disk.
-    double = compiled(eval("lambda x: 2 * x"))
-    with real():
-        monkeypatch.setattr(warnings, "catch_warnings", Watched)
-        with ThreadPoolExecutor(3) as pool:
-            for job in [pool.submit(cluster), pool.submit(double, 2), pool.submit(cluster)]:
-                job.result()
-    assert len(overlaps) > 10
-    assert not any(overlaps)

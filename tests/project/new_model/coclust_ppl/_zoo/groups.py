@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from coclust_ppl._run.generic import GenericMcmc
-from coclust_ppl._run.methods import Sampling
+from coclust_ppl._run.sampling import Sampling
 from coclust_ppl._run.target import Declaration
 from coclust_ppl._zoo.base import Model
 from coclust_ppl.inference.common.program import Program
@@ -14,10 +14,10 @@ from coclust_ppl.models._groups import groups
 
 
 class Gibbs(Sampling):
-    def kernel(self, model, target):
-        return GroupsGibbs(model.n_groups)
+    def kernel(self, target):
+        return GroupsGibbs(self.prior)
 
-    def plan(self, model, target):
+    def plan(self, target):
         return Plan(4096, warmup=self.warmup)
 
 
@@ -28,6 +28,10 @@ class Groups(Model):
     _methods: ClassVar = {"gibbs": Gibbs(), "mcmc": GenericMcmc()}
     _family = "gaussian"
     numpyro_model = staticmethod(groups)
+
+    @property
+    def _prior(self):
+        return self.n_groups
 
     @property
     def _declaration(self):
