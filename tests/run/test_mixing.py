@@ -19,7 +19,7 @@ def test_an_autoregression_has_its_known_effective_size_and_error():
 def test_chains_that_linger_in_a_tail_fail_on_the_tail_ess_alone():
     x = NOISE[..., 0].copy()
     for chain in x:
-        chain[450:500] = chain[1450:1500] = 3
+        chain[np.r_[450:500, 1450:1500]] += 6
     figures = worst(x)
     assert figures["ess_tail"] < 200 < figures["ess"]
     assert figures["rhat"] < 1.05
