@@ -96,7 +96,7 @@ def geweke(
     replicates: int = 500,
     steps: int = 8,
     seed: int = 0,
-    missing: float = 0.0,
+    missing: float = 0.25,
     row_features: Any = None,
     col_features: Any = None,
     **options: Any,
@@ -124,7 +124,7 @@ def geweke(
     seed : int
         The random seed.
     missing : float
-        The share of cells to leave unobserved.
+        The share of cells to leave unobserved, which a kernel must not read as values.
     row_features, col_features : DataFrame, optional
         For AdditiveCC, as for its ``fit``. The rows and columns are named 0, 1, ...
     **options
