@@ -135,7 +135,10 @@ def main(tables=None):
                     message = message.removeprefix("Cannot read table.csv. ")[:120]
                     failures.append({"outcome": kind, "table": name, "index": indexed, "": message})
     parts = {
-        f"{'held out' if held else 'developed on'}, {'with' if indexed else 'no'} index": (held, indexed)
+        f"{'held out' if held else 'developed on'}, {'with' if indexed else 'no'} index": (
+            held,
+            indexed,
+        )
         for held in (False, True)
         for indexed in (False, True)
     }

@@ -1,5 +1,5 @@
-"""Your own inference. Subclass :class:`Kernel` for ``CustomModel(..., kernels=...)``."""
+"""Your own inference, for ``CustomModel(..., kernels=...)``: a sampler, or coordinate ascent."""
 
-from coclust_ppl.inference.core.kernel import Info, Kernel
+from coclust_ppl.inference.core.kernel import Info, Kernel, Optimiser
 
-__all__ = ["Info", "Kernel"]
+__all__ = ["Info", "Kernel", "Optimiser"]

@@ -172,9 +172,8 @@ def extend_draws(draws: Any, extension: Extension, place: Callable[[Array, Value
     effects = draws.effects.grown(
         (shape[0] - old[0], shape[1] - old[1]), draws.family.neutral_effect
     )
-    return replace(
-        draws, values=values, effects=effects, structure=replace(draws.structure, shape=shape)
-    )
+    structure = replace(draws.structure, shape=shape)
+    return replace(draws, values=values, effects=effects, structure=structure, raw=None)
 
 
 def _all_names(data: Dataset, frames: list[Any]) -> list[pd.Index]:

@@ -41,6 +41,7 @@ from coclust_ppl._run.target import Target
 from coclust_ppl._util import ConvergenceWarning, LikelihoodWarning, html_card, require_memory
 from coclust_ppl.families import Family
 from coclust_ppl.inference.common.posterior import Draws, Posterior, stability_of
+from coclust_ppl.inference.common.symmetry import Evaluated
 from coclust_ppl.inference.core.driver import best_of
 from coclust_ppl.models.errors import InputError, check_count, check_finite
 
@@ -592,6 +593,7 @@ class Fit:
         """
         record = records.of_inputs(self.model, self._data)
         record["posterior"] = records.of_posterior(self._posterior)
+        record["log_joint"] = self._log_joint()
         record |= records.of_history(self._history)
         if self._samples is not None:
             record["samples"] = records.of_samples(self._samples, self._data)
@@ -626,12 +628,28 @@ class Fit:
         return Samples.of(self._data, self._approximation(most), 1, {})
 
     def _approximation(self, most: int) -> Draws:
-        """Up to ``most`` draws from an optimiser's best restart."""
-        target = Target(self.model._declaration, self._data, self._posterior.effects)
-        values = self._posterior.sample(
-            min(max(int(2e7 / target.size), 100), most), self._history.seed
-        )
+        """Up to ``most`` draws that are numbered like the clustering."""
+        if isinstance(posterior := self._posterior, Draws):
+            return posterior.only(posterior.reference[:most])
+        target = self._target
+        values = posterior.sample(min(max(int(2e7 / target.size), 100), most), self._history.seed)
         return target.draws({name: values[name] for name in target.kept})
+
+    @property
+    def _target(self) -> Target:
+        declared, posterior = self.model._declaration, self._posterior
+        if isinstance(posterior, Draws):
+            declared = declared._replace(program=posterior.program)
+        return Target(declared, self._data, posterior.effects)
+
+    def _log_joint(self) -> Float[np.ndarray, " some"] | None:
+        """For a user's model, that of a few draws, by which ``load`` knows the function again."""
+        target, draws = self._target, self._posterior
+        if not (target.declaration.users and isinstance(draws, Draws)):
+            return None
+        some = draws.only(np.linspace(0, len(draws) - 1, 4).astype(int))
+        model = Evaluated(draws.program, target.entries(), draws.family)
+        return np.sum([*model.terms(some.raw or some.values).values()], 0)
 
     def _concerns(self) -> list[tuple[str, type[Warning]]]:
         text = self._unconverged

@@ -170,7 +170,11 @@ def of_posterior(posterior: Posterior) -> Record:
         "effects": effects,
     }
     if isinstance(posterior, Draws):
-        record |= {"form": "draws", "settings": dict(posterior.program.settings)}
+        record |= {
+            "form": "draws",
+            "raw": posterior.raw,
+            "settings": dict(posterior.program.settings),
+        }
         record |= {
             name: getattr(posterior.structure, name) for name in ("membership_sites", "n_clusters")
         }
@@ -191,7 +195,16 @@ def as_posterior(record: Record, declared: Declaration, data: Dataset) -> Any:
     structure = declared.structure(
         record["membership_sites"], record["n_clusters"], record["dims"], data.shape
     )
-    return Draws(program, data.family, effects, structure, arrays, reference, record["consensus"])
+    return Draws(
+        program,
+        data.family,
+        effects,
+        structure,
+        arrays,
+        reference,
+        record["consensus"],
+        record["raw"],
+    )
 
 
 def of_samples(samples: Samples, data: Dataset) -> Record:

@@ -147,8 +147,10 @@ class Sampling(Method[P]):
             every = np.arange(stats["log_joint"].size).reshape(request.chains, -1)
             reference = every[stats["log_joint"].mean(1).argmax()] if one_chain else every.ravel()
             reference = led_by(reference[flat["log_joint"][reference].argmax()], reference)
-            orders = structure.orders(flat, reference[0], reference)
-            aligned = structure.renumber(flat, orders)
+            orders = (
+                {} if target.declaration.users else structure.orders(flat, reference[0], reference)
+            )
+            aligned = structure.renumber(flat, orders) if orders else flat
             draws = target.draws({name: aligned[name] for name in target.kept}, reference)
             return Samples.of(target.dataset, draws, request.chains, stats), aligned, orders
 

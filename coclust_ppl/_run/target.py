@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from coclust_ppl._data.dataset import Dataset
+from coclust_ppl.inference.common import symmetry
 from coclust_ppl.inference.common.effects import EffectEstimates, estimate_effects, neutral_effects
 from coclust_ppl.inference.common.posterior import Draws
 from coclust_ppl.inference.common.program import Program, probe, run_summed
@@ -33,7 +34,8 @@ class Declaration(NamedTuple):
 
     ``memberships`` names the rows' and the columns' site. ``dims`` names the axes of any site
     that its plates do not name. ``features(rows, cols, shape)`` gives the entries' row and column
-    features, from where they are, unless the data set has its own.
+    features, from where they are, unless the data set has its own. If it is the ``users``, its
+    log joint and not the axes' names decides what is aligned.
     """
 
     program: Program
@@ -41,6 +43,7 @@ class Declaration(NamedTuple):
     dims: Dims
     structure: type[Structure] = Grid
     features: Callable[..., list[Any]] | None = None
+    users: bool = False
 
 
 @dataclass(frozen=True)
@@ -140,11 +143,16 @@ class Target:
         return self if declaration == self.declaration else replace(self, declaration=declaration)
 
     def draws(self, values: Values, reference: np.ndarray | None = None) -> Draws:
-        """The posterior that these values are draws from. By default all of them are aligned."""
+        """The posterior that these values are draws from, of which by default all are reference
+        draws. Those of a user's model are aligned here.
+        """
         if reference is None:
             reference = np.arange(n_draws(values))
         program, family = self.declaration.program, self.dataset.family
-        return Draws(program, family, self.effects, self.structure, values, reference)
+        draws = Draws(program, family, self.effects, self.structure, values, reference)
+        if self.declaration.users and any(self.declaration.memberships):
+            return symmetry.aligned(draws, self.entries(), self.probed)
+        return draws
 
 
 @dataclass(frozen=True)

@@ -176,6 +176,10 @@ def _draws(posterior: Record, shape: tuple[int, int], own: bool) -> int:
         # A user's model names its axes as it likes.
         for dim, size in () if own else zip(dims[name], x.shape[1:], strict=True):
             require(sizes.setdefault(dim, size) == size, f"site {name!r}")
+    if (raw := posterior["raw"]) is not None:
+        require(own and raw.keys() == arrays.keys(), "sites")
+        for name, x in arrays.items():
+            require(not np.isnan(_array(raw[name], "biufc", x.shape, "sites")).any(), "sites")
     each = zip(AXES, posterior["membership_sites"], shape, posterior["n_clusters"], strict=True)
     for axis, name, size, k in each:
         # A model may leave an axis unclustered.

@@ -64,8 +64,6 @@ class Model(ABC):
     methods: ClassVar[tuple[str, ...]]
     # Each method with its default options. The first is the default method.
     _methods: ClassVar[Mapping[str, Method]]
-    # The model's name on the command line. By default, its class's in lower case.
-    _command: ClassVar[str | None] = ""
     # What family="auto" may do besides choosing a plain family.
     _abilities: ClassVar[tuple[str, ...]] = ()
 

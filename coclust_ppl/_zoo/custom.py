@@ -1,59 +1,21 @@
 """A user's own NumPyro function as a model."""
 
-import inspect
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.settings import check_family
 from coclust_ppl._run.generic import GenericMcmc, GenericSvi
-from coclust_ppl._run.methods import Method, described_fields
-from coclust_ppl._run.sampling import Sampling, doubling
+from coclust_ppl._run.methods import Method
 from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._zoo.base import Model
+from coclust_ppl._zoo.own_methods import method_of
 from coclust_ppl.families import Family
-from coclust_ppl.inference.common.checked import Checked
 from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.core.kernel import Kernel
-from coclust_ppl.inference.core.plan import Plan
-from coclust_ppl.models.errors import InputError, check_positive
-
-# Entries times steps that a chain may take when it stops by itself.
-MOST_WORK = 1e8
-
-
-@dataclass(frozen=True)
-class OwnSampling(Sampling):
-    """A user's kernel, whose own fields are options too.
-
-    Parameters
-    ----------
-    temperature : float
-        The first temperature of the warm-up, which falls geometrically to 1. The kernel must
-        declare ``tempers``.
-    """
-
-    temperature: float = 1.0
-    _kernel: Any = None
-
-    def options(self) -> dict[str, tuple[Any, str]]:
-        return described_fields(self) | described_fields(self._kernel)
-
-    def kernel(self, target: Target) -> Kernel:
-        return Checked(target.declaration.program, target.kept, self._kernel, target.probed)
-
-    def plan(self, target: Target) -> Plan:
-        most = doubling(MOST_WORK / target.dataset.n_observed, 8192)
-        return Plan(
-            most, warmup=self.warmup, temperature=check_positive("temperature", self.temperature)
-        )
-
-    def _with(self, options: dict[str, Any]) -> Self:
-        own = {name: x for name, x in options.items() if name in described_fields(self._kernel)}
-        rest = {name: x for name, x in options.items() if name not in own}
-        return replace(self, **rest, _kernel=replace(self._kernel, **own) if own else self._kernel)
+from coclust_ppl.models.errors import InputError
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -69,16 +31,17 @@ class CustomModel(Model):
     function : callable
         The NumPyro model.
     row_clusters, col_clusters : str, optional
-        The site that holds each row's (column's) weights over clusters, or its one label.
+        The site that holds each row's (column's) weights over clusters, or its one label. In a
+        network, one site may serve both.
     dims : dict, optional
         Axis names for sites whose plates do not give them. Plates and axes named ``"row"`` and
-        ``"col"`` get your names; ``"row_cluster"`` and ``"col_cluster"`` are aligned across draws.
+        ``"col"`` get your names. Those that follow the labels are found from the log joint.
     family : str or Family
         Only checks and encodes the values. With ``"categorical"`` or ``"bernoulli"`` the function
         sees them as 0, 1, ..., and the fit has ``predict_proba``. By default they are unchanged.
     kernels : dict of Kernel, optional
-        Your own samplers, by the name that ``fit`` and ``compare`` will know as a method. The
-        first is the default.
+        Your own samplers and optimisers, by the name that ``fit`` and ``compare`` will know as a
+        method. The first is the default.
     """
 
     function: Callable[..., None]
@@ -90,7 +53,6 @@ class CustomModel(Model):
     kernels: Mapping[str, Kernel] | None = None
 
     _methods: ClassVar[Mapping[str, Method]] = {"mcmc": GenericMcmc(), "svi": GenericSvi()}
-    _command: ClassVar[None] = None
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -105,7 +67,7 @@ class CustomModel(Model):
                 raise InputError(
                     f"kernels must be a dict, such as {{'gibbs': MyGibbs()}}; got {self.kernels!r}."
                 )
-            own = {name: self._checked(name, kernel) for name, kernel in self.kernels.items()}
+            own = {name: method_of(name, kernel) for name, kernel in self.kernels.items()}
             methods = own | dict(self._methods)
             vars(self).update(kernels=dict(self.kernels), _methods=methods, methods=tuple(methods))
 
@@ -125,9 +87,16 @@ class CustomModel(Model):
         dims = {name: tuple(axes) for name, axes in (self.dims or {}).items()}
         # The function may read globals that have changed since an earlier fit compiled it.
         program = Program(self.function, takes_family=False, revision=uuid.uuid4().hex)
-        return Declaration(program, (self.row_clusters, self.col_clusters), dims)
+        return Declaration(program, (self.row_clusters, self.col_clusters), dims, users=True)
 
     def _check(self, dataset: Dataset) -> None:
+        rows, cols = dataset.schema.names
+        if self.row_clusters and self.row_clusters == self.col_clusters and not rows.equals(cols):
+            raise InputError(
+                f"The site {self.row_clusters!r} labels both rows and columns, so they must have "
+                "the same names in the same order. Use frame.reindex(index=names, columns=names), "
+                "or read an edge list as a network."
+            )
         target = Target(self._declaration, dataset)
         if not target.kept:
             raise InputError("The model needs at least one latent site outside the plate 'entry'.")
@@ -135,27 +104,6 @@ class CustomModel(Model):
             raise InputError(
                 f"dims names {unknown[0]!r}, but the sites are {', '.join(target.kept)}."
             )
-
-    def _checked(self, name: str, kernel: Any) -> Method:
-        if not isinstance(name, str) or name in self._methods:
-            raise InputError(f"A kernel cannot be named {name!r}. Give it a name such as 'gibbs'.")
-        if isinstance(kernel, type) and issubclass(kernel, Kernel):
-            raise InputError(
-                f"kernels[{name!r}] is the class {kernel.__name__}; pass {kernel.__name__}()."
-            )
-        if not isinstance(kernel, Kernel):
-            raise InputError(f"kernels[{name!r}] must be a cc.kernels.Kernel; got {kernel!r}.")
-        for method in ("init", "step"):
-            if getattr(type(kernel), method) is getattr(Kernel, method):
-                raise InputError(f"{kernel._name} must define {method}.")
-        if kernel.tempers not in (None, "likelihood", "joint"):
-            raise InputError(f"{kernel._name}.tempers must be None, 'likelihood' or 'joint'.")
-        taken = {*inspect.signature(self.fit).parameters, *described_fields(OwnSampling())}
-        if clashes := sorted(taken & {*described_fields(kernel)}):
-            raise InputError(
-                f"{kernel._name}'s field {clashes[0]!r} is an argument of fit. Rename it."
-            )
-        return OwnSampling(_kernel=kernel)
 
     def _method(self, name: str, options: dict[str, Any]) -> Method:
         if name not in self.methods:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from coclust_ppl import _storage
 from coclust_ppl._results import records
@@ -31,7 +32,8 @@ def load(path: str | os.PathLike[str], model: CustomModel | None = None) -> Fit:
     path : path
         A file written by :meth:`Fit.save`, or a checkpoint.
     model : CustomModel, optional
-        A file holds no code, so the fit of a :class:`CustomModel` needs that model again.
+        A file holds no code, so the fit of a :class:`CustomModel` needs that model again. A
+        function that gives the saved draws another log joint is refused.
 
     Returns
     -------
@@ -58,7 +60,30 @@ def load(path: str | os.PathLike[str], model: CustomModel | None = None) -> Fit:
             request = replace(Request.after(history), paused=True)
             fit = fitted._answer(data, Runner(request, data.local("load")))
         _try_out(fit)
+        if (saved := record["log_joint"]) is not None:
+            _require_same_function(saved, fit)
+        return _from_raw_draws(fit) if fitted._declaration.users else fit
+
+
+def _require_same_function(saved: Float[np.ndarray, " some"], fit: Fit) -> None:
+    found: Any = fit._log_joint()
+    if not np.allclose(found, saved, rtol=1e-6, atol=1e-6, equal_nan=True):
+        i = np.argmax(np.abs(found - saved))
+        raise InputError(
+            f"The function of {fit.model!r} is not the one that was fitted: it gives a saved draw "
+            f"the log joint {found[i]:.8g}, where that one gave {saved[i]:.8g}. Restore the "
+            "function and the globals that it reads, or fit again."
+        )
+
+
+def _from_raw_draws(fit: Fit) -> Fit:
+    """A file that holds only aligned draws has the permutations that give the raw ones."""
+    draws: Any = fit._posterior
+    if not (orders := fit._history.orders) or fit._samples is None:
         return fit
+    raw = draws.structure.renumber(draws.values, draws.structure.inverse(orders))
+    draws = replace(draws, raw=raw)
+    return replace(fit, _posterior=draws, _samples=replace(fit._samples, draws=draws))
 
 
 def _try_out(fit: Fit) -> None:

@@ -115,7 +115,8 @@ class Posterior(Protocol):
 class Draws:
     """Sites with one leading axis of draws. The ``reference`` draws agree on cluster numbers.
 
-    With a ``consensus``, that gives the labels.
+    With a ``consensus``, that gives the labels. A user's model predicts from its ``raw`` values,
+    as they were before they were aligned.
     """
 
     program: Program
@@ -125,6 +126,7 @@ class Draws:
     values: Values
     reference: Int[np.ndarray, " reference"]
     consensus: Consensus | None = None
+    raw: Values | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(structure=by_type(self.structure, self.family, self.effects.means.col))
@@ -164,8 +166,8 @@ class Draws:
 
     def only(self, at: Int[np.ndarray, " some"]) -> "Draws":
         """Some of the draws, all of them reference draws."""
-        values = subset(self.values, at)
-        return replace(self, values=values, reference=np.arange(len(at)), consensus=None)
+        values, raw = subset(self.values, at), self.raw and subset(self.raw, at)
+        return replace(self, values=values, reference=np.arange(len(at)), consensus=None, raw=raw)
 
     def aligned(self, anchor: int) -> "Draws":
         """With all draws numbered like the reference draws, of which ``anchor`` is put first."""
@@ -176,7 +178,7 @@ class Draws:
 
     def sample(self, most: int, seed: int) -> Values:
         """The first of the reference draws."""
-        return {name: x[self.reference[:most]] for name, x in self.values.items()}
+        return subset(self.values, self.reference[:most])
 
     def mean(self, rows: Positions, cols: Positions) -> Float[np.ndarray, " cells"]:
         """The predictive mean."""
@@ -243,7 +245,7 @@ class Draws:
         by_item = [name for name in self.values if pads and dims[name][:1] in (("row",), ("col",))]
         return [
             batch | {name: padded(batch[name], axis=1) for name in by_item}
-            for batch in (subset(self.values, at) for at in ats)
+            for batch in (subset(self.raw or self.values, at) for at in ats)
         ]
 
     @functools.cached_property

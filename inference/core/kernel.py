@@ -184,6 +184,32 @@ class Kernel:
         return None
 
 
+class Optimiser(Kernel):
+    """Coordinate ascent on a model's ELBO.
+
+    Subclass it, write ``init``, ``step`` and ``guide``, and give it to
+    ``CustomModel(..., kernels=...)``. A state holds the parameters of the approximation. ``step``
+    returns the next state and ``Info(elbo)``, where the ELBO is that of the new state, with all its
+    constants. Check both with :func:`coclust_ppl.testing.ascent`.
+
+    Each restart gets its own key in ``init``, and should start somewhere else.
+    """
+
+    def guide(self, state: Any, entries: Entries) -> None:
+        """The approximation as a NumPyro function, which samples the model's latent sites.
+
+        A point estimate is a ``numpyro.distributions.Delta``.
+
+        Parameters
+        ----------
+        state : pytree
+            From ``init`` or ``step``.
+        entries : Entries
+            As the model's function gets them.
+        """
+        raise NotImplementedError(f"{self._name} must define guide(state, entries).")
+
+
 def named_leaves(state: Any) -> dict[str, Any]:
     """A pytree's arrays, by their paths, such as ``"rows.counts"``."""
     leaves = jax.tree_util.tree_leaves_with_path(state)

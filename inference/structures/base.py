@@ -260,7 +260,7 @@ class Structure(ABC):
         for site in draws:
             for position, name in enumerate(self.dims.get(site, ()), 1):
                 if name == dim:
-                    draws[site] = _permuted(draws[site], order, position)
+                    draws[site] = permuted(draws[site], order, position)
         return draws
 
     def _means(self, draws: Values, weights: Any = None) -> tuple[Values, Values]:
@@ -348,7 +348,7 @@ def _overlaps(
 def _mean(some: Assigned, order: Order) -> Float[np.ndarray, "size width"]:
     """The mean membership, with each draw's clusters in this order."""
     if some.ndim == 3:
-        return _permuted(some, order, 2).mean(0, dtype=np.float32)
+        return permuted(some, order, 2).mean(0, dtype=np.float32)
     return tally(relabelled(some, order).T, order.shape[1]).astype(np.float32) / len(some)
 
 
@@ -393,7 +393,8 @@ def seriate(distances: Float[np.ndarray, " pairs"]) -> Int[np.ndarray, " items"]
     return hierarchy.leaves_list(hierarchy.linkage(distances, "average", optimal_ordering=optimal))
 
 
-def _permuted(x: np.ndarray, order: Order, position: int) -> np.ndarray:
+def permuted(x: np.ndarray, order: Order, position: int) -> np.ndarray:
+    """Each draw with one of its axes in that draw's order."""
     if position == 1:
         return x[np.arange(len(x))[:, None], order]
     permuted = np.empty(x.shape, x.dtype)

@@ -90,12 +90,12 @@ def test_stricter_thresholds_run_longer_and_are_remembered(tmp_path):
 
 
 def test_stricter_thresholds_keep_enough_draws(monkeypatch):
-    monkeypatch.setattr("coclust_ppl._run.methods.NUMBERS_KEPT", 1)
+    monkeypatch.setattr("coclust_ppl._run.sampling.NUMBERS_KEPT", 1)
     assert scripted().fit(X, warmup=0, chains=2, min_ess=400, progress=False).diagnose().ok
 
 
 def test_the_warning_states_the_budget_and_what_to_do(monkeypatch):
-    monkeypatch.setattr("coclust_ppl._zoo.custom.MOST_WORK", 1)
+    monkeypatch.setattr("coclust_ppl._zoo.own_methods.MOST_WORK", 1)
     with pytest.warns(cc.ConvergenceWarning, match="budget of 256 steps.*different modes"):
         scripted(frozen=8).fit(X, warmup=0, progress=False)
 
