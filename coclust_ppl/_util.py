@@ -1,15 +1,13 @@
-"""What the whole package shares: warnings, memory limits, atomic writes and notebook reprs."""
+"""What the whole package shares: warnings, memory limits and notebook reprs."""
 
 import inspect
 import os
 import sys
-import uuid
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from html import escape
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import pandas as pd
 
@@ -47,23 +45,34 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 def memory_limit() -> float:
-    """Bytes of physical memory, or less if a container or ``ulimit`` allows less."""
+    """Bytes of physical memory, or less if a container, a batch job or ``ulimit`` allows less."""
     limits = [float("inf")]
     if hasattr(os, "sysconf"):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        quota = Path("/sys/fs/cgroup", name)
-        if quota.exists() and (text := quota.read_text().strip()).isdigit():
-            limits.append(int(text))
     if sys.platform == "linux":
         import resource
 
+        limits += cgroup_limits(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))
         # These caps count what is merely reserved, of which JAX holds a lot already.
         pages = Path("/proc/self/statm").read_text().split()
         for kind, used in ((resource.RLIMIT_AS, pages[0]), (resource.RLIMIT_DATA, pages[5])):
             if (cap := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
                 limits.append(max(cap - int(used) * resource.getpagesize(), 0))
     return min(limits)
+
+
+def cgroup_limits(listing: Path, root: Path) -> list[int]:
+    """The memory limits of the process's control group, and of those that hold it."""
+    files = []
+    for line in listing.read_text().splitlines() if listing.exists() else ():
+        _, controllers, group = line.split(":", 2)
+        groups = [Path(group.lstrip("/")), *Path(group.lstrip("/")).parents]
+        if not controllers:
+            files += [root / each / "memory.max" for each in groups]
+        elif "memory" in controllers.split(","):
+            files += [root / "memory" / each / "memory.limit_in_bytes" for each in groups]
+    texts = [path.read_text().strip() for path in files if os.access(path, os.R_OK)]
+    return [int(text) for text in texts if text.isdigit()]
 
 
 def require_memory(n_bytes: float, task: str, fix: str) -> None:
@@ -73,20 +82,6 @@ def require_memory(n_bytes: float, task: str, fix: str) -> None:
             f"{task} needs about {n_bytes / 1e9:,.1f} GB, and this process can have "
             f"{limit / 1e9:,.1f} GB. {fix}"
         )
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file beside ``path``, which takes its place if the block ends without an error."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def html_card(

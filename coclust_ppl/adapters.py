@@ -18,9 +18,10 @@ from sklearn.base import (
     TransformerMixin,
 )
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from coclust_ppl._data.convert import as_table, is_annotated, show_some
+from coclust_ppl._data.annotated import positions_in
+from coclust_ppl._data.convert import as_table, is_annotated
 from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._zoo.base import Model
@@ -198,6 +199,24 @@ class BayesianBiclustering(
         tags.transformer_tags.preserves_dtype = ["float64"]
         return tags
 
+    def get_submatrix(self, i: int, data: Any) -> Any:
+        """The cells of one bicluster, with any gaps.
+
+        Parameters
+        ----------
+        i : int
+            The bicluster's number.
+        data : array, DataFrame or sparse matrix
+            Of the fitted shape.
+
+        Returns
+        -------
+        array or sparse matrix
+        """
+        rows, cols = self.get_indices(i)
+        cells = check_array(data, accept_sparse="csr", dtype=None, ensure_all_finite="allow-nan")
+        return cells[rows[:, None], cols]
+
     def _matrix(self, X: Any, reset: bool) -> Matrix:
         absent, table = check_choice("absent", self.absent, ("zero", "missing")), as_table(X)
         if isinstance(table, pd.DataFrame | Matrix):
@@ -259,6 +278,7 @@ def annotate(adata: Any, fit: Fit, key: str = "coclust") -> None:
         It is changed in place.
     fit : Fit or BayesianBiclustering
         With cells as rows and genes as columns. One of a bare array is matched by position.
+        Where 0, 1, ... could be positions or names, the fitted values decide, or it is refused.
     key : str
         The name under which the results go.
     """
@@ -272,9 +292,10 @@ def annotate(adata: Any, fit: Fit, key: str = "coclust") -> None:
         )
     if not isinstance(key, str) or not key or "/" in key:
         raise InputError(f"key must be a name without '/', which h5ad cannot store; got {key!r}.")
+    rows, cols = positions_in(fit._data, adata)
     found = [
-        _annotations(adata.obs_names, fit.row_labels, fit.row_memberships, "obs_names", "row"),
-        _annotations(adata.var_names, fit.col_labels, fit.col_memberships, "var_names", "column"),
+        _annotations(rows, fit.row_labels, fit.row_memberships),
+        _annotations(cols, fit.col_labels, fit.col_memberships),
     ]
     (adata.obs[key], adata.obsm[key]), (adata.var[key], adata.varm[key]) = found
     # scanpy would go on using what it worked out for earlier labels.
@@ -286,19 +307,11 @@ def annotate(adata: Any, fit: Fit, key: str = "coclust") -> None:
 
 
 def _annotations(
-    names: pd.Index, labels: pd.Series, memberships: pd.DataFrame, field: str, axis: str
+    at: Int[np.ndarray, " names"], labels: pd.Series, memberships: pd.DataFrame
 ) -> tuple[pd.Categorical, Float[np.ndarray, "names clusters"]]:
-    at, fitted = np.arange(len(names)), labels.index
-    if not fitted.equals(pd.RangeIndex(len(names))):
-        at = pd.Index(map(str, fitted), object).get_indexer(names.astype(object))
-    if not (known := at >= 0).any():
-        raise InputError(
-            f"None of the fit's {len(fitted):,} {axis}s ({show_some(fitted)}) is among the "
-            f"{len(names):,} {field} ({show_some(names)}). Fit this AnnData or a part of it, with "
-            "cells as rows."
-        )
+    known = at >= 0
     used, codes = np.unique(labels.to_numpy()[at[known]], return_inverse=True)
-    every = np.full(len(names), -1)
+    every = np.full(len(at), -1)
     every[known] = codes
     return (
         pd.Categorical.from_codes(every, pd.Index(map(str, used), object)),

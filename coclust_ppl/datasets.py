@@ -18,7 +18,7 @@ from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._data.simulation import Simulation, check_shape
 from coclust_ppl._reading import read
 from coclust_ppl._reading.files import MissingExtra
-from coclust_ppl._util import replacing
+from coclust_ppl._storage.writing import replacing
 from coclust_ppl.inference.core.compiling import home
 from coclust_ppl.models.errors import (
     InputError,

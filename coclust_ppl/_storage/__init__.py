@@ -16,7 +16,7 @@ import numpy as np
 
 from coclust_ppl._storage import checks, defaults, format1, format2
 from coclust_ppl._storage.archive import Archive
-from coclust_ppl._util import replacing
+from coclust_ppl._storage.writing import replacing
 from coclust_ppl.models.errors import InputError
 
 Record = dict[str, Any]
@@ -30,7 +30,7 @@ def writable(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"Give the path of a file; got {path!r}.")
     path = Path(path).expanduser()
-    if path.is_dir() or not path.parent.is_dir():
+    if (path.exists() and not path.is_file()) or not path.resolve().parent.is_dir():
         raise InputError(f"Cannot save to {str(path)!r}: give a file name in an existing folder.")
     return path
 

@@ -117,6 +117,24 @@ def test_a_fit_of_a_bare_array_goes_by_position(fit):
     np.testing.assert_array_equal(adata.obsm["blocks"], unnamed.row_memberships)
 
 
+def test_default_names_that_were_read_as_integers_are_matched_by_name(fit, tmp_path):
+    adata = anndata.AnnData(scipy.sparse.csr_matrix(COUNTS))
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    read = quiet_fit(fit.model, cc.read(tmp_path / "cells.h5ad"))
+    order = np.random.default_rng(0).permutation(12)
+    annotate(shuffled := adata[order].copy(), read)
+    np.testing.assert_array_equal(shuffled.obsm["coclust"], read.row_memberships.iloc[order])
+
+
+def test_a_bare_array_of_other_cells_or_in_another_order_is_refused(fit):
+    adata = anndata.AnnData(scipy.sparse.csr_matrix(COUNTS))
+    part = quiet_fit(fit.model, cc.Matrix.from_sparse(adata[2:].X, "zero"))
+    whole = quiet_fit(fit.model, cc.Matrix.from_sparse(adata.X, "zero"))
+    for target, bare in ((adata, part), (annotated()[::-1].copy(), whole)):
+        with pytest.raises(cc.InputError, match="only numbered"):
+            annotate(target, bare)
+
+
 def test_a_refusal_changes_nothing(fit):
     renamed = annotated()
     renamed.var_names = list("abcdefghi")

@@ -36,7 +36,7 @@ def test_it_is_the_models_own_fit(fitted):
     np.testing.assert_array_equal(fitted.column_labels_, own.col_labels)
     np.testing.assert_array_equal(clone(fitted).fit_predict(X), own.row_labels)
     assert consensus_score(fitted.biclusters_, own.biclusters) == 1
-    assert fitted.get_submatrix(0, np.nan_to_num(X)).shape == fitted.get_shape(0)
+    np.testing.assert_array_equal(fitted.get_submatrix(0, X), X[np.ix_(*fitted.get_indices(0))])
 
 
 def test_new_rows_are_placed_whatever_their_names(fitted):
