@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
-from jax.scipy.special import gammaln
+from jax.scipy.special import entr, gammaln
 
 import coclust_ppl as cc
 
@@ -66,3 +66,33 @@ class MyGibbs(cc.kernels.Kernel):
         precision = 1 + one_hot.sum(0)
         mean = dist.Normal(data.values @ one_hot / precision, precision**-0.5).sample(key_mean)
         return {"z": z, "mean": mean}, cc.kernels.Info()
+
+
+@dataclass(frozen=True)
+class MyCavi(cc.kernels.Optimiser):
+    """Mean-field ascent for ``two_groups``. The fields plant faults."""
+
+    entropy: float = 1.0
+    overshoot: float = 1.0
+
+    def init(self, key, data):
+        probs = jnp.full((data.shape[0], 2), 0.5)
+        return {"probs": probs, "loc": jax.random.normal(key, (2,)), "variance": jnp.ones(2)}
+
+    def step(self, key, state, data, temperature):
+        def expected(loc, variance):
+            log_lik = dist.Normal(loc, 1).log_prob(data.values[:, None]) - variance / 2
+            return jax.ops.segment_sum(log_lik, data.rows, data.shape[0])
+
+        probs = jax.nn.softmax(expected(state["loc"], state["variance"]))
+        variance = 1 / (1 + probs[data.rows].sum(0))
+        loc = variance * (data.values @ probs[data.rows])
+        loc = state["loc"] + self.overshoot * (loc - state["loc"])
+        elbo = (probs * (expected(loc, variance) + jnp.log(0.5))).sum()
+        elbo += self.entropy * entr(probs).sum()
+        elbo -= ((variance + loc**2 - 1 - jnp.log(variance)) / 2).sum()
+        return {"probs": probs, "loc": loc, "variance": variance}, cc.kernels.Info(elbo)
+
+    def guide(self, state, entries):
+        numpyro.sample("z", dist.Categorical(state["probs"]))
+        numpyro.sample("mean", dist.Normal(state["loc"], state["variance"] ** 0.5))

@@ -1,6 +1,6 @@
 """One model fitted by several methods, side by side."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from coclust_ppl._data.convert import show_some
 from coclust_ppl._data.lookup import find_entries
 from coclust_ppl._data.parts import as_matrix, as_parts
+from coclust_ppl._evaluation.parameters import COLUMNS, by_site
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.methods import Unsuitable
 from coclust_ppl._run.mixing import LEAST_DRAWS, Series, ess, mcse
-from coclust_ppl._run.samples import JUDGED_CELLS, by_chain, watched_cells
+from coclust_ppl._run.samples import JUDGED_CELLS, Samples, by_chain, watched_cells
 from coclust_ppl._util import (
     CollapseWarning,
     ConvergenceWarning,
@@ -79,12 +81,19 @@ class Comparison:
         The method that distances and agreements are measured from.
     verdict : str
         Whether each method agrees with the reference, and which did not converge or were skipped.
+    parameters : DataFrame
+        A line for each continuous site and each other ``method``, about the ``element`` that
+        differs most from the reference: its ``mean`` under both, their ``difference``, its
+        ``mc_error``, and the ``sd_ratio``. ``z`` is the larger gap in location or spread, by ranks,
+        and ``agrees`` says whether chance explains it. A site's values for all clusters are sorted,
+        so element 0 is the smallest.
     """
 
     table: pd.DataFrame
     fits: dict[str, Fit]
     reference: str
     verdict: str
+    parameters: pd.DataFrame
     _means: pd.DataFrame
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -155,6 +164,7 @@ def compare(
     bases: Any = None,
     row_features: Any = None,
     col_features: Any = None,
+    options: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> Comparison:
     """Fit ``model`` by each method, and say whether they agree.
 
@@ -175,7 +185,9 @@ def compare(
     bases : list, optional
         For an ensemble, as for its ``fit``.
     row_features, col_features : DataFrame, optional
-        For AdditiveCC, as for its ``fit``.
+        As for ``fit``.
+    options : dict, optional
+        By method, further arguments of its ``fit``, as in ``{"mcmc": {"target_accept": 0.95}}``.
 
     Returns
     -------
@@ -185,6 +197,12 @@ def compare(
     names = [check_choice("method", name, model.methods) for name in dict.fromkeys(names)]
     if not names:
         raise InputError(f"methods is empty. Choose among {', '.join(model.methods)}.")
+    options = {
+        check_choice("A key of options", x, names): own for x, own in (options or {}).items()
+    }
+    for name, own in options.items():
+        if not isinstance(own, Mapping):
+            raise InputError(f"options[{name!r}] must be a dict of arguments; got {own!r}.")
     data = as_matrix(data)
     # Features may add names that the test entries have.
     dataset = model._bound(as_parts(data, None), (row_features, col_features))[1]
@@ -193,14 +211,15 @@ def compare(
 
     fits: dict[str, Fit] = {}
     notes: list[str] = []
-    options = {} if bases is None else {"bases": bases}
-    options |= {"row_features": row_features, "col_features": col_features}
+    shared: dict[str, Any] = {"seed": seed, "chains": chains, "steps": steps, "progress": progress}
+    shared |= {"row_features": row_features, "col_features": col_features}
+    shared |= {} if bases is None else {"bases": bases}
     # The verdict says which runs are not ok, and unseen names were just warned of.
     with ignoring(ConvergenceWarning, CollapseWarning, UnknownNameWarning):
         # Generic methods go first, since they may be refused.
         for name in sorted(names, key=lambda name: name not in ("mcmc", "svi")):
             try:
-                fits[name] = model.fit(data, name, seed, chains, steps, progress, **options)
+                fits[name] = model.fit(data, name, **{**shared, **options.get(name, {})})
             except Unsuitable as refusal:
                 if methods is not None or len(notes) == len(names) - 1:
                     raise
@@ -208,7 +227,8 @@ def compare(
         fits = {name: fits[name] for name in names if name in fits}
         scores = {name: {} if test is None else fit.score(test) for name, fit in fits.items()}
 
-    found = {name: _summary(fit) for name, fit in fits.items()}
+    samples = {name: fit._sampled(1000) for name, fit in fits.items()}
+    found = {name: _summary(fit, samples[name]) for name, fit in fits.items()}
     diagnoses = {name: fit.diagnose() for name, fit in fits.items()}
     reference = max(
         fits, key=lambda x: (fits[x]._history.sampler, diagnoses[x].predictions_ok, diagnoses[x].ok)
@@ -217,6 +237,7 @@ def compare(
 
     rows: dict[str, dict[str, Any]] = {}
     lines: list[str] = []
+    sites = {x: by_site(x, samples[x], samples[reference]) for x in fits if x != reference}
     theirs, their_fit = found[reference], fits[reference]
     for name, fit in fits.items():
         history, ours, diagnosis = fit._history, found[name], diagnoses[name]
@@ -254,12 +275,24 @@ def compare(
             and "posterior_sd" in gaps
         )
         verdict = _verdict(distance, error, spread, settled, history.sampler, gaps, overconfident)
+        differing = sites[name][~sites[name]["agrees"]]
+        if not (settled and fit.converged and their_fit.converged):
+            differing = differing[:0]
+        if len(differing) and history.sampler:
+            verdict = "disagrees"
+        elif len(differing) and verdict.startswith("agrees"):
+            verdict = "close, beyond Monte Carlo error"
         rows[name]["verdict"] = verdict
         lines.append(
             f"{name} against {reference}: {verdict}; predictions are {distance:.2g} apart, "
             f"{distance / spread:.1%} of the data's spread."
         )
         lines += [_GAPS[what].format(name, size) for what, size in gaps.items() if settled]
+        if len(differing):
+            lines.append(
+                f"Under {name} the posterior of {show_some(differing.index)} differs beyond Monte "
+                "Carlo error. See parameters."
+            )
         if overconfident:
             lines.append(
                 f"{name} is overconfident: its approximation gives the cells' means "
@@ -274,12 +307,14 @@ def compare(
             what = f"{name}'s clusters are" if diagnosis.predictions_ok else f"{name} is"
             lines.append(f"{what} not to be trusted yet. {' '.join(diagnosis.advice)}")
     means = pd.DataFrame({name: each.mean.values for name, each in found.items()})
-    return Comparison(table, fits, reference, "\n".join(lines + notes), means)
+    tables = [x for x in sites.values() if len(x)]
+    parameters = pd.concat(tables) if tables else pd.DataFrame(columns=[*COLUMNS, "agrees"])
+    return Comparison(table, fits, reference, "\n".join(lines + notes), parameters, means)
 
 
-def _summary(fit: Fit) -> _Summary:
+def _summary(fit: Fit, samples: Samples) -> _Summary:
     """An optimiser's means average its restarts; the rest is of its best one's approximation."""
-    samples, cells = fit._sampled(1000), watched_cells(fit._data, JUDGED_CELLS)
+    cells = watched_cells(fit._data, JUDGED_CELLS)
     draws, means, effective = samples.draws, samples.predictions, np.nan
     mean = _estimate(means)
     if fit._samples is None:

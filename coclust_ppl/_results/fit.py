@@ -18,7 +18,7 @@ from coclust_ppl._data.lookup import find, find_cells, find_entries, is_graph, i
 from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._data.parts import as_parts
 from coclust_ppl._data.settings import describe_family
-from coclust_ppl._results import records, tables
+from coclust_ppl._results import intervals, records, tables
 from coclust_ppl._results.check import REPLICATES, Check, Misfit, check, gross_misfit
 from coclust_ppl._results.markers import markers
 from coclust_ppl._results.predictions import Predictor
@@ -37,13 +37,13 @@ from coclust_ppl._run.history import History
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.samples import Samples
-from coclust_ppl._run.target import Target
+from coclust_ppl._run.target import BaseLabels, Target
 from coclust_ppl._util import ConvergenceWarning, LikelihoodWarning, html_card, require_memory
 from coclust_ppl.families import Family
 from coclust_ppl.inference.common.posterior import Draws, Posterior, stability_of
 from coclust_ppl.inference.common.symmetry import Evaluated
 from coclust_ppl.inference.core.driver import best_of
-from coclust_ppl.models.errors import InputError, check_count, check_finite
+from coclust_ppl.models.errors import InputError, check_count
 
 if TYPE_CHECKING:
     from coclust_ppl._plots import Plots
@@ -235,15 +235,55 @@ class Fit:
         level : float
             The probability within each interval, between 0 and 1.
         """
-        if not 0 < check_finite("level", level) < 1:
-            raise InputError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
-        names, tails = pair_up(self._data, rows, cols), [(1 - level) / 2, (1 + level) / 2]
+        names, tails = pair_up(self._data, rows, cols), intervals.tails(level)
         at = find_cells(self._data, *names)
         self._predictor.require_numbers("an interval", at[1])
         (lower, upper), mean = self._predictor.quantiles(*at, tails), self._predictor.mean(*at)
         return pd.DataFrame(
             {"row": names[0], "col": names[1], "mean": mean, "lower": lower, "upper": upper}
         )
+
+    def mean_interval(self, rows: Any, cols: Any, level: float = 0.9) -> pd.DataFrame:
+        """Central credible intervals for the cells' means, laid out as by ``predict_interval``.
+
+        They leave out the noise of a single value, and so narrow as the data grow. After an
+        optimiser they are those of its approximation.
+
+        Parameters
+        ----------
+        rows, cols : name or list of names
+            The cells, paired in order. One name pairs with all of the other argument's.
+        level : float
+            The probability within each interval, between 0 and 1.
+        """
+        names, tails = pair_up(self._data, rows, cols), intervals.tails(level)
+        at = find_cells(self._data, *names)
+        self._predictor.require_numbers("an interval", at[1])
+        draws = self._posterior if isinstance(self._posterior, Draws) else self._pooled_draws(1000)
+        lower, upper = intervals.of_means(self._data.schema, draws, *at, tails)
+        mean = self._predictor.mean(*at)
+        return pd.DataFrame(
+            {"row": names[0], "col": names[1], "mean": mean, "lower": lower, "upper": upper}
+        )
+
+    def block_intervals(self, level: float = 0.9) -> pd.DataFrame:
+        """Central credible intervals for what ``block_params`` holds.
+
+        Where the number of blocks is learnt, each draw speaks through the block that shares most
+        cells with the one shown. After an optimiser the intervals are those of its approximation.
+
+        Parameters
+        ----------
+        level : float
+            The probability within each interval, between 0 and 1.
+
+        Returns
+        -------
+        DataFrame
+            ``estimate``, ``lower`` and ``upper``, by parameter and block.
+        """
+        tails, draws = intervals.tails(level), self._approximation(4000)
+        return intervals.of_blocks(self._data, self._posterior, draws, tails)
 
     def predict_matrix(self) -> pd.DataFrame:
         """``predict`` for every cell, observed or not."""
@@ -559,6 +599,7 @@ class Fit:
         log_likelihood: bool = False,
         posterior_predictive: bool = False,
         keep_empty: bool = False,
+        prior: bool = False,
     ) -> Any:
         """The posterior for ArviZ: an InferenceData under 0.x, and a DataTree under 1.x.
 
@@ -575,13 +616,19 @@ class Fit:
         keep_empty : bool
             Where the number of clusters or blocks is learnt, include all up to the truncation
             level. By default there are only as many as the draws use.
+        prior : bool
+            Include ``prior``, ``prior_predictive`` and ``log_prior``, for prior predictive plots
+            and for prior sensitivity, which needs ``log_likelihood=True`` too.
         """
         samples, attrs = self._sampled(1000), {"model": repr(self.model), "method": self.method}
         if self._samples is None:
             attrs["note"] = "Independent draws from an approximation: R-hat and ESS do not apply."
         observed = self.model._observations(self, samples.data)
-        wanted = map(bool, (log_likelihood, posterior_predictive, keep_empty))
-        return export(samples, observed, attrs, *wanted)
+        wanted = bool(log_likelihood), bool(posterior_predictive), bool(keep_empty)
+        if prior and isinstance(observed, BaseLabels):
+            raise InputError("prior=True is for models of the matrix. Use the ensemble's simulate.")
+        target = Target(self._target.declaration, samples.data, samples.draws.effects)
+        return export(samples, observed, attrs, *wanted, prior=target if prior else None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file that :func:`coclust_ppl.load` opens.
@@ -634,6 +681,12 @@ class Fit:
         target = self._target
         values = posterior.sample(min(max(int(2e7 / target.size), 100), most), self._history.seed)
         return target.draws({name: values[name] for name in target.kept})
+
+    def _pooled_draws(self, most: int) -> Draws:
+        """The same from all restarts alike, as the predictions are."""
+        mixture: Any = self._posterior
+        parts = np.arange(len(mixture.to_arrays()[0]["block_stats"]))
+        return replace(self, _posterior=replace(mixture, reference=parts))._approximation(most)
 
     @property
     def _target(self) -> Target:

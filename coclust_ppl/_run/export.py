@@ -3,17 +3,21 @@
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
 from coclust_ppl._run import arviz
 from coclust_ppl._run.samples import Samples, by_chain
-from coclust_ppl._run.target import Observations
+from coclust_ppl._run.target import Observations, Target
 from coclust_ppl._util import require_memory
+from coclust_ppl.inference.common.prior import prior_draws
+from coclust_ppl.inference.common.symmetry import Evaluated
 from coclust_ppl.inference.structures.base import REFINED, Values
 
 # xarray reads times back as nanoseconds, which reach no further.
 YEARS = range(1678, 2262)
+PRIOR_DRAWS = 500
 
 
 def export(
@@ -23,8 +27,9 @@ def export(
     log_likelihood: bool,
     posterior_predictive: bool,
     keep_empty: bool,
+    prior: Target | None = None,
 ) -> Any:
-    """An InferenceData for ArviZ 0.x, and a DataTree for 1.x."""
+    """An InferenceData for ArviZ 0.x, and a DataTree for 1.x. ``prior`` adds that one's groups."""
     import xarray
 
     data, draws, chains = samples.data, samples.draws, samples.chains
@@ -61,7 +66,7 @@ def export(
         groups["sample_stats"] = group(stats)
 
     pointwise = log_likelihood + posterior_predictive
-    if pointwise or observed.are_listed:
+    if pointwise or prior or observed.are_listed:
         n_bytes = 24 * pointwise * len(observed) * len(draws)
         require_memory(
             n_bytes, "A value for every entry and draw", "Fit with fewer steps or chains."
@@ -78,7 +83,38 @@ def export(
             {"value": by_chain(observed.simulate(draws), chains)}
         )
 
+    if prior:
+        drawn, values = _from_the_prior(prior, samples)
+        if not keep_empty:
+            drawn = replace(draws.structure, dims={name: dims[name] for name in drawn}).trimmed(
+                drawn
+            )
+        groups["prior"] = group({name: x[None] for name, x in drawn.items()})
+        groups["prior_predictive"] = group({"value": values[None]})
+        logs = {name: (("chain", "draw"), x) for name, x in _log_prior(prior, samples).items()}
+        groups["log_prior"] = group(samples.label_free)[["chain", "draw"]].assign(logs)
     return arviz.inference_data(groups)
+
+
+def _from_the_prior(target: Target, samples: Samples) -> tuple[Values, np.ndarray]:
+    """Draws of the kept sites, and of the observed cells in the data's units."""
+    data, entries = target.dataset, replace(target.entries(), values=None)
+    n_bytes = 24 * PRIOR_DRAWS * (data.n_observed + target.size)
+    require_memory(n_bytes, "Drawing every entry from the prior", "Fit a part of the matrix.")
+    keys = jax.random.split(jax.random.key(0), PRIOR_DRAWS)
+    drawn = prior_draws(samples.draws.program, entries, data.family, keys, target.kept)
+    values = data.schema.decode(drawn["value"].astype(float), np.asarray(entries.cols))
+    return {name: drawn[name] for name in target.kept}, values
+
+
+def _log_prior(target: Target, samples: Samples) -> Values:
+    """Of each latent site, apart from those whose prior depends on numbers that are arbitrary."""
+    draws = samples.draws
+    terms = Evaluated(draws.program, target.entries(), draws.family).terms(
+        draws.raw or draws.values
+    )
+    names = (terms.keys() & draws.values.keys()) - {*draws.structure.ordered_sites}
+    return {name: by_chain(terms[name], samples.chains) for name in sorted(names)}
 
 
 def _labels(names: pd.Index) -> np.ndarray:

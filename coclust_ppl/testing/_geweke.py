@@ -1,6 +1,6 @@
 """A test that a sampler targets its model's posterior."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,35 +10,25 @@ import pandas as pd
 import scipy.stats
 from jaxtyping import Float
 
-from coclust_ppl._data.matrix import Matrix
-from coclust_ppl._data.simulation import check_shape, draw_effects, stock_data
 from coclust_ppl._run.sampling import Experiment, Sampling
-from coclust_ppl._run.target import Target
-from coclust_ppl._util import html_card
 from coclust_ppl._zoo.base import Model
-from coclust_ppl.inference.common.effects import neutral_effects
+from coclust_ppl.inference.common.prior import prior_draws
 from coclust_ppl.inference.common.program import log_densities, trace_at
 from coclust_ppl.inference.core import driver
 from coclust_ppl.inference.core.numerics import in_double, run_model, stack
-from coclust_ppl.inference.core.statistics import Effects
-from coclust_ppl.inference.structures.base import Structure, Values, subset
+from coclust_ppl.inference.structures.base import Structure, subset
 from coclust_ppl.models.errors import (
     InputError,
-    check_choice,
     check_count,
-    check_finite,
     check_seed,
 )
+from coclust_ppl.testing._simulated import FALSE_ALARMS, Verdict, simulated
 
-__all__ = ["GewekeResult", "geweke"]
-
-# The chance that a correct kernel fails, over all quantities together.
-FALSE_ALARMS = 0.002
 LEAST_REPLICATES = 30
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class GewekeResult:
+class GewekeResult(Verdict):
     """The result of :func:`geweke`. Print it to see which quantities are off.
 
     Attributes
@@ -58,17 +48,11 @@ class GewekeResult:
     threshold: float
     unmoved: tuple[str, ...]
 
-    def __repr__(self) -> str:
-        return "\n".join([self._title, *(f"  {line}" for line in self._lines)])
+    _test = "Geweke test"
 
-    def _repr_html_(self) -> str:
-        return html_card(self._title, (), self.z_scores.round(2).to_frame(), self._lines)
+    def _table(self) -> pd.DataFrame:
+        return self.z_scores.round(2).to_frame()
 
-    @property
-    def _title(self) -> str:
-        return f"Geweke test: {'ok' if self.ok else 'NOT ok'}"
-
-    @property
     def _lines(self) -> list[str]:
         scores = self.z_scores.sort_values(key=abs, ascending=False)
         off = scores[scores.abs() > self.threshold]
@@ -134,28 +118,21 @@ def geweke(
     -------
     GewekeResult
     """
-    if not isinstance(model, Model):
-        raise InputError(
-            f"geweke takes a model, such as CustomModel(..., kernels=...); got {model!r}."
-        )
     replicates, steps = (
         check_count("replicates", replicates, LEAST_REPLICATES),
         check_count("steps", steps),
     )
-    model, seed = model._tested(), check_seed(seed)
-    if not isinstance(model._methods[check_choice("method", method, model.methods)], Sampling):
-        raise InputError(f"method={method!r} is an optimiser, and geweke tests samplers.")
-    model, target = _simulated(model, check_shape(shape, 8 * replicates), missing, seed)
-    dataset = model._with_features(target.dataset, (row_features, col_features))
-    if dataset.shape != target.dataset.shape:
-        raise InputError(f"The features have names beyond those of a matrix of shape {shape}.")
-    target = replace(target, dataset=dataset)
-    model._refresh(dataset, method)
+    features, seed = (row_features, col_features), check_seed(seed)
+    model, target = simulated(model, method, shape, replicates, missing, seed, features)
+    if not isinstance(model._methods[method], Sampling):
+        raise InputError(
+            f"method={method!r} is an optimiser, and geweke tests samplers. Use cc.testing.ascent."
+        )
     sampling: Any = model._method(method, options | {"warmup": 0})
     experiment = sampling.experiment(target)
     kernel, keys = experiment.kernel, jax.random.split(jax.random.key(seed), (2, replicates))
 
-    before = _prior_draws(experiment, keys[0])
+    before = prior_draws(experiment.program, experiment.blank, experiment.family, keys[0])
     before = subset(before, ~target.structure.is_cut_short(before))
     if (kept := len(next(iter(before.values())))) < LEAST_REPLICATES:
         raise InputError(
@@ -195,40 +172,6 @@ def geweke(
     return GewekeResult(
         bool((scores.abs() <= threshold).all()) and not unmoved, scores, threshold, unmoved
     )
-
-
-def _simulated(
-    model: Model, shape: tuple[int, int], missing: float, seed: int
-) -> tuple[Model, Target]:
-    """The sized model, on cells whose values are yet to be drawn."""
-    if not 0 <= check_finite("missing", missing) < 1:
-        raise InputError(f"missing must be a share from 0 to below 1; got {missing}.")
-    dataset = stock_data(model._family, shape)
-    hidden = np.random.default_rng(seed).permutation(np.prod(shape)) < int(missing * np.prod(shape))
-    cells = dataset.schema.decode(np.zeros(shape), np.arange(shape[1]))
-    matrix = Matrix.from_dense(np.where(hidden.reshape(shape), np.nan, cells))
-    dataset = replace(dataset, n_observed=matrix.n_observed, seen=matrix._seen(), matrix=matrix)
-    effects = neutral_effects(dataset.family, shape)
-    if drawn := draw_effects(dataset, seed):
-        effects = effects._replace(means=Effects._make(drawn.values()))
-    model = model._sized(dataset)
-    return model, Target(model._declaration, dataset, effects)
-
-
-def _prior_draws(experiment: Experiment, keys: jax.Array) -> Values:
-    def one(key: jax.Array) -> dict[str, Any]:
-        blank = jax.tree.map(jnp.asarray, experiment.blank)
-        trace = run_model(experiment.program, blank, experiment.family, seed=key)[1]
-        sites = {name: site for name, site in trace.items() if site["type"] == "sample"}
-        for name, site in sites.items():
-            if site["is_observed"] or site["scale"] is not None:
-                raise InputError(
-                    f"geweke draws from the model, which ignores the factor, observation or scale "
-                    f"of the site {name!r}. Write it as a prior."
-                )
-        return {name: site["value"] for name, site in sites.items()}
-
-    return jax.device_get(jax.jit(lambda keys: jax.lax.map(one, keys))(keys))
 
 
 def _measures(

@@ -1,0 +1,77 @@
+"""Credible intervals for cells' means and blocks' parameters."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float, Int
+
+from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._data.schema import Schema
+from coclust_ppl._results import tables
+from coclust_ppl.inference.common.posterior import CELLS, Draws, Posterior
+from coclust_ppl.inference.core.numerics import Positions, in_chunks
+from coclust_ppl.inference.structures.base import Biclusters
+from coclust_ppl.models.errors import InputError, check_finite
+
+# The blocks of at most this many draws are summarised.
+MOST_DRAWS = 512
+
+
+def tails(level: float) -> list[float]:
+    """The probabilities below the ends of a central interval."""
+    if not 0 < check_finite("level", level) < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.9; got {level!r}.")
+    return [(1 - level) / 2, (1 + level) / 2]
+
+
+def of_means(
+    schema: Schema, draws: Draws, rows: Positions, cols: Positions, below: Sequence[float]
+) -> Float[np.ndarray, "ends cells"]:
+    """In the data's units."""
+
+    def of_chunk(rows: Positions, cols: Positions) -> Float[np.ndarray, "cells ends"]:
+        means = schema.in_units(draws.means(rows, cols).T, cols)
+        # A column's own levels need not be evenly spaced, as their codes are.
+        sizes = schema.n_levels(cols) * (schema.types is not None)
+        means[:, sizes > 0] = 0
+        for code in range(sizes.max()):
+            at = sizes > code
+            x = np.full(at.sum(), float(code))
+            chances = np.exp(draws.log_probs(rows[at], cols[at], x)).T
+            means[:, at] += chances * schema.decode(x, cols[at])
+        return np.quantile(means, below, axis=0).T
+
+    return in_chunks(of_chunk, CELLS, rows, cols).T
+
+
+def of_blocks(
+    data: Dataset, posterior: Posterior, draws: Draws, below: Sequence[float]
+) -> pd.DataFrame:
+    """``draws`` are numbered like the posterior's clustering."""
+    structure, shown = posterior.structure, tables.block_params(data, posterior)
+    if not shown:
+        raise InputError("The model has no site with a value for each block. Use to_arviz.")
+    blocks = structure.biclusters(posterior.clustering)
+    drawn: dict[str, list[np.ndarray]] = {name: [] for name in shown}
+    for i in np.unique(np.linspace(0, len(draws) - 1, MOST_DRAWS).astype(int)):
+        one = draws.only(np.array([i]))
+        own = one.structure.biclusters(one.clustering)
+        if not len(own[0]):
+            continue
+        at = np.arange(len(own[0])) if structure.fixed_size else _most_alike(blocks, own)
+        for name, x in tables.block_params(data, one).items():
+            drawn.get(name, []).append(x.to_numpy().ravel()[at])
+    found = {}
+    for name, x in shown.items():
+        estimate = x.stack(future_stack=True) if x.ndim == 2 else x
+        ends = pd.DataFrame(drawn[name], columns=estimate.index).quantile(below).to_numpy()
+        found[name] = pd.DataFrame({"estimate": estimate, "lower": ends[0], "upper": ends[1]})
+    return pd.concat(found, names=["parameter"]).dropna(subset="estimate")
+
+
+def _most_alike(ours: Biclusters, theirs: Biclusters) -> Int[np.ndarray, " blocks"]:
+    """For each of our blocks, theirs with the highest Jaccard index of cells."""
+    shared = np.prod([a.astype(np.float32) @ b.T for a, b in zip(ours, theirs, strict=True)], 0)
+    sizes = [rows.sum(1) * cols.sum(1) for rows, cols in (ours, theirs)]
+    return np.argmax(shared / np.maximum(sizes[0][:, None] + sizes[1] - shared, 1), 1)
