@@ -1,7 +1,7 @@
 """Long files: a row name, a column name and any value on each line."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -111,16 +111,26 @@ def _value_column(layout: Layout, ids: list[int], network: bool) -> tuple[int | 
 def _direction_column(layout: Layout) -> int | None:
     """Gephi's column that says whether each link is directed."""
     for j, heading in zip(layout.columns, layout.headings, strict=True):
-        marks = {s.lower() for s in layout.table.sample[1:, j]} if heading.lower() == "type" else ()
-        if marks and set(marks) <= set(NETWORKS):
+        if heading.lower() == "type" and np.mean(_are_directions(layout.table.sample[1:, j])) > 0.5:
             return j
     return None
+
+
+def _are_directions(fields: Iterable[object]) -> list[bool]:
+    return [str(field).lower() in NETWORKS for field in fields] or [False]
 
 
 def _undirected(layout: Layout, lines: pd.Index) -> Bool[np.ndarray, " links"]:
     """Which links fill both of their cells."""
     if layout.options.network is None and (j := _direction_column(layout)) is not None:
         marks = layout.table.fields(j, layout.header)[lines]
+        if not all(known := _are_directions(marks)):
+            line = lines[known.index(False)]
+            raise InputError(
+                f"{marks[line]!r} at {layout.table.where(line, j, layout.header)} is neither "
+                "Directed nor Undirected. Correct it, or pass network='directed' or "
+                "network='undirected'."
+            )
         return (marks.astype(str).str.lower() == "undirected").to_numpy()
     return np.full(len(lines), layout.options.network != "directed")
 

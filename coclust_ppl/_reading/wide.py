@@ -100,10 +100,10 @@ def _starts_with_names(table: Table, header: bool) -> bool:
     corner, fields = table.first[lead], table.sample[header:, lead]
     if header and not corner:
         return True
-    if table.kinds[lead] == "text" or any(map(is_code, fields)) or len(table.sample) == 1:
-        values = set(table.sample[header:, rest].flat)
-        own = 2 * sum(s in values or is_number(s) for s in fields) <= len(fields)
-        return own or any(map(is_code, fields)) or (header and heads_ids(corner))
+    if any(map(is_code, fields)):
+        return True
+    if table.kinds[lead] == "text" or len(table.sample) == 1:
+        return (header and heads_ids(corner)) or _has_own_words(table, lead, header)
     if not header or not all(is_whole(s) or not is_number(s) for s in fields):
         return False
     headings = [table.first[j] for j in rest]
@@ -113,18 +113,30 @@ def _starts_with_names(table: Table, header: bool) -> bool:
 
 
 def _later_names(table: Table) -> list[int]:
-    """The other columns that could name the rows: under an id heading, or the only text."""
+    """The other columns that could name the rows: by heading, or as the only distinct text."""
     body = table.sample[1:]
     texts = [j for j in table.columns if table.kinds[j] == "text"]
     if len(body) < 2 or (len(texts) == len(table.columns) and len(body) < 4):
         return []
     found = [j for j in table.columns[1:] if heads_ids(table.first[j]) or not table.first[j]]
     found = [j for j in found if j in texts or (len(body) > 3 and _numbers_rows(table, j))]
-    if len(texts) == 1 and len(body) > 3:
-        fields = pd.Series(body[:, texts[0]])
-        if not are_dates(fields) and fields.str.match(_SENTENCE).mean() < 0.5:
-            found += texts
+    # In a few lines, one of several variables may be distinct by chance.
+    if len(body) >= (4 if len(texts) == 1 else 10):
+        fields = {j: pd.Series(body[:, j]) for j in texts if distinct(body[:, j])}
+        names = [
+            j
+            for j, x in fields.items()
+            if not (are_dates(x) or x.str.match(_SENTENCE).mean() > 0.5)
+        ]
+        found += names * (len(names) == 1 and _has_own_words(table, names[0], True))
     return found
+
+
+def _has_own_words(table: Table, j: int, header: bool) -> bool:
+    """Whether most of a column's fields are words that no other column has."""
+    fields = table.sample[header:, j]
+    others = set(table.sample[header:, [k for k in table.columns if k != j]].flat)
+    return 2 * sum(s in others or is_number(s) for s in fields) <= len(fields)
 
 
 def _numbers_rows(table: Table, j: int) -> bool:

@@ -81,6 +81,7 @@ def test_pajek_without_labels(write):
     ("text", "options", "message"),
     [
         ("a,b,2\nb,a,3\n", UNDIRECTED, "given 2 times.*duplicates="),
+        ("Source,Target,Type\na,b,Directed\nb,c,Directed\na,c,Both\n", {}, "'Both' at line 4"),
         ("source,target,weight\na,b,far\n", DIRECTED, "weights are numbers"),
         (VERTICES + "*Arcslist\n1 2 3\n", {}, r"\*Arcslist"),
         (VERTICES + "*Arcs\n1 9\n", {}, "not among the 3 vertices"),

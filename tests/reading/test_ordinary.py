@@ -52,6 +52,11 @@ def test_every_cell_of_an_ordinary_table(name, index):
     assert matrix.row_names.name == index
 
 
+def test_names_may_follow_other_text(write):
+    table = pd.read_csv(path := INPUTS / "plus_minus_beside_numbers.csv")
+    assert cells(cc.read(write(table.iloc[:, ::-1].to_csv(index=False)))) == cells(cc.read(path))
+
+
 def test_featurecounts_gives_the_samples():
     table = pd.read_csv(INPUTS / "featurecounts.txt", sep="\t", comment="#", index_col=0)
     assert cells(cc.read(INPUTS / "featurecounts.txt")) == cells_of(table.iloc[:, -3:])

@@ -49,6 +49,15 @@ def test_spss_declares_gaps_and_order(tmp_path):
     assert matrix.categories.tolist() == ["low", "high"]
 
 
+def test_spss_variables_that_would_crash_pyreadstat(tmp_path):
+    pyreadstat.write_sav(SURVEY, path := tmp_path / "survey", variable_value_labels=LABELS)
+    data = bytearray(path.read_bytes())
+    data[212] = 255  # The type of the second variable, which is now text with numbers for labels.
+    path.write_bytes(data)
+    with pytest.raises(cc.InputError, match="cannot be opened"):
+        cc.read(path)
+
+
 def test_the_labels_of_a_sas_catalogue(tmp_path, monkeypatch):
     pyreadstat.write_xport(
         SURVEY, path := tmp_path / "survey.xpt", variable_format={"mood": "MOOD"}

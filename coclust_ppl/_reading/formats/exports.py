@@ -5,6 +5,7 @@ and featureCounts; and World Bank and survey exports. GEO's is cut from its file
 """
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -276,7 +277,7 @@ def _survey_monkey(lines: list[Line], margin: int) -> Export | None:
         question = questions[j] or question
         names[j] = question if _WHOLE_ANSWER.fullmatch(parts[j]) else joined([question, parts[j]])
         # A box that is ticked holds its own heading.
-        if {fields[j] for _, fields in lines[2:] if j < len(fields)} <= {"", parts[j]}:
+        if {_key(fields[j]) for _, fields in lines[2:] if j < len(fields)} <= {"", _key(parts[j])}:
             groups.setdefault(question, []).extend([j] * (names[j] != question))
     metadata = [j for j in about if _COLLECTOR_FIELDS.fullmatch(_key(questions[j]))]
     boxes = [group for group in groups.values() if len(group) > 1]
@@ -289,14 +290,14 @@ def _ticked(table: Table, boxes: Sequence[Sequence[int]]) -> Table:
     for fields in lines[1:]:
         for group in (group for group in boxes if any(fields[j] for j in group)):
             for j in group:
-                ticked = table.first[j].endswith(f" / {fields[j]}")
+                ticked = fields[j] and _key(table.first[j]).endswith(_key(fields[j]))
                 fields[j] = "1" if ticked else fields[j] or "0"
     notes = [*table.notes, "ticked boxes as 1, and their question's others as 0"]
     return replace(table, records=list(map(FIELD.join, lines)), notes=notes)
 
 
 def _key(heading: str) -> str:
-    return re.sub(r"[\W_]", "", heading).lower()
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", heading)).lower()
 
 
 _TESTS: tuple[Callable[[list[Line], int], Export | None], ...] = (

@@ -2,6 +2,8 @@
 
 import io
 import re
+import subprocess
+import sys
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -19,12 +21,20 @@ SPSS = rb"\$FL[23]"
 STATA = rb"<stata_dta>|[\x68\x69\x6c\x6e-\x73][\x01\x02]\x01\x00"
 SAS = rb"\x00{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB"
 
+_TRIAL = """
+import io, sys, pyreadstat
+pyreadstat.read_sav(io.BytesIO(sys.stdin.buffer.read()), metadataonly=True, output_format="dict")
+"""
 _ARFF = re.compile(r"(?i)(?:\s*+%.*+)*+\s*+@relation\s")
 _ARFF_DATE = re.compile(r"""(?im)^(\s*@attribute\s+(?:'[^']*'|"[^"]*"|\S+)\s+)date\b.*""")
 
 
 def read_spss(file: File, options: Options) -> Table:
     """A sav or zsav file. The values that it declares missing are."""
+    # Damage to its list of variables can crash pyreadstat, so another process reads that first.
+    trial = subprocess.run([sys.executable, "-Pc", _TRIAL], input=file.data, capture_output=True)
+    if trial.returncode not in (0, 1):  # An ordinary error is raised again below.
+        raise unreadable("its list of variables is damaged")
     return _labelled(*_load("read_sav", file, options), "SPSS", options)
 
 
