@@ -15,8 +15,9 @@ import coclust_ppl as cc
 
 sys.path.append(str(Path(__file__).parents[1] / "tests"))
 
-# A fifth of the cells are not zero: 200,000 and 2 million. A workbook has a tenth of the rows.
+# A fifth of the cells are not zero: 200,000 and 2 million. Slow formats have fewer rows.
 ROWS, COLUMNS, DENSITY = 2_000, 500, 0.2
+FEWER = {"excel": 10, "ods": 100, "gml": 10, "graphml": 10, "pajek": 10}
 
 
 def measure(path, options, small=None):
@@ -38,7 +39,7 @@ def growth():
             options, _ = write(small := Path(folder, "small"), writers.counts(5, 4))
             found = []
             for times in (1, 10):
-                n_rows = ROWS * times // (10 if name == "excel" else 1)
+                n_rows = ROWS * times // FEWER.get(name, 1)
                 write(path := Path(folder, str(times)), writers.counts(n_rows, COLUMNS, 0, DENSITY))
                 found.append(fresh(measure, path, options, small))
         (seconds, memory, *_), (more_seconds, more_memory, *_) = found

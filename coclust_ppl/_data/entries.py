@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from coclust_ppl._data.convert import show_some
+from coclust_ppl._data.convert import TEXT, show_some
 from coclust_ppl._util import warn
 from coclust_ppl.models.errors import InputError
 
@@ -53,15 +53,16 @@ def are_dates(column: pd.Series) -> bool:
     """Whether it holds dates or times, typed or written out."""
     if (given := column.dropna()).empty:
         return False
-    typed = infer_dtype(given).startswith(("date", "time", "period"))
-    return typed or all(isinstance(x, str) and _DATE.fullmatch(x) for x in given.unique())
+    if (kind := infer_dtype(given)) in TEXT:
+        return all(isinstance(x, str) and _DATE.fullmatch(x) for x in given.unique())
+    return kind.startswith(("date", "time", "period"))
 
 
 def could_be_ids(column: pd.Series) -> bool:
     """Whether it holds text, dates or whole numbers, and not the answers to a yes-no question."""
     if (given := column.dropna()).dtype.kind in "iuf":
         return _is_whole(given)
-    return not {str(x).lower() for x in given.unique()[:3]} <= {"yes", "no", "true", "false"}
+    return not {str(x).lower() for x in given.iloc[:100]} <= {"yes", "no", "true", "false"}
 
 
 def whole_ids(names: pd.Series) -> pd.Series:
@@ -179,8 +180,10 @@ def _by_content(frame: pd.DataFrame, others: list[int], bare: bool) -> list[int]
         return []  # One set of categories throughout.
     if width > 4 and len(others) > 1:
         return None if _avoids_repeats(pairs, 20) else []
-    timed = bare and width == 4 and others == [2]
-    if timed or _avoids_repeats(pairs, 5) or (repeat and all(texts) and not repeated_pairs):
+    distinct = repeat and not repeated_pairs
+    timed = width == 4 and others == [2] and (bare or distinct)
+    # Text is likelier to be ids than numbers are, so it needs less evidence.
+    if timed or (distinct and all(texts)) or _avoids_repeats(pairs, 2 if any(texts) else 5):
         return [0, 1, others[0]] if len(others) == 1 or (bare and others) else None
     if bare:
         named = texts[0] and rows.is_unique and not texts[1]
@@ -188,8 +191,8 @@ def _by_content(frame: pd.DataFrame, others: list[int], bare: bool) -> list[int]
         return [] if named or scales else None
     if len(others) > 1 or not repeat:
         return []
-    distinct = not repeated_pairs and (n < _FEW or any(texts))
-    return None if distinct or (_look_like_ids(rows) and _look_like_ids(cols)) else []
+    unclear = (distinct and (n < _FEW or any(texts))) or _avoids_repeats(pairs, 2)
+    return None if unclear or (_look_like_ids(rows) and _look_like_ids(cols)) else []
 
 
 def _is_whole(column: pd.Series) -> bool:

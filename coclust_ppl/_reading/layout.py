@@ -1,5 +1,7 @@
 """A table's layout and, for a list of entries, which column is which."""
 
+from functools import cached_property
+
 import numpy as np
 import pandas as pd
 
@@ -9,13 +11,12 @@ from coclust_ppl._data.entries import (
     ROLES,
     could_be_ids,
     find_entries,
-    heads_values,
     id_columns,
     other_columns,
     value_columns,
 )
 from coclust_ppl._reading.options import Options
-from coclust_ppl._reading.spelling import MISSING, counts_up, is_number, to_float
+from coclust_ppl._reading.spelling import TRUTH, counts_up, is_number, split_unit, to_float
 from coclust_ppl._reading.table import FIELD, Table
 from coclust_ppl._reading.totals import is_total
 from coclust_ppl.models.errors import InputError
@@ -56,7 +57,7 @@ class Layout:
         named = self.indexed and table.kinds[table.columns[0]] == "text"
         if not id_columns(self.headings) and (named or options.index is not None):
             return False
-        frame = self._sample(self.columns)
+        frame = self._sample
         found = find_entries(frame, self.headings, not self.header)
         if found or (options.duplicates != "error" and _has_pairs_to_merge(frame)):
             return True
@@ -66,7 +67,7 @@ class Layout:
             return False
         raise InputError(
             "The file could be a list of entries (row, column and value on each line) or a "
-            f"matrix with {len(self.columns)} columns. Pass {self._as_list(frame)} or "
+            f"matrix with {len(self.columns)} columns. Pass {self._as_list()} or "
             "layout='wide'."
         )
 
@@ -89,7 +90,7 @@ class Layout:
         columns, headings = [self.columns[i] for i in rest], [self.headings[i] for i in rest]
         if len(rest) < 2:
             return next(iter(columns), None), []
-        others = other_columns(self._sample(columns), headings, [])
+        others = other_columns(self._sample.iloc[:, rest], headings, [])
         likely = value_columns(headings, others)
         if len(likely) > 1 and any(headings):
             raise InputError(
@@ -111,20 +112,20 @@ class Layout:
             raise InputError(f"{option or 'row, col and value'} must be different columns.")
         return given
 
-    def _as_list(self, frame: pd.DataFrame) -> str:
+    def _as_list(self) -> str:
         """The options that would read it as a list."""
         ids = self.ids()
         if len(self.columns) == 2:
             return f"pairs=({ids[0]}, {ids[1]})"
-        others = other_columns(frame, self.headings, [self.columns.index(j) for j in ids])
-        headings = [self.headings[i] for i in others]
-        if len(others) > 1 and any(headings) and sum(map(heads_values, headings)) != 1:
-            return f"value={headings[value_columns(headings, list(range(len(others))))[0]]!r}"
+        others = other_columns(self._sample, self.headings, list(map(self.columns.index, ids)))
+        if len(likely := value_columns(self.headings, others)) > 1 and any(self.headings):
+            return f"value={self.headings[likely[0]]!r}"
         return "layout='long'"
 
-    def _sample(self, columns: list[int]) -> pd.DataFrame:
-        """Some lines of these columns, with numbers as numbers."""
-        table = self.table
+    @cached_property
+    def _sample(self) -> pd.DataFrame:
+        """Some lines of the columns, with numbers as numbers."""
+        table, columns = self.table, self.columns
         if table.frame is not None:
             return table.frame.iloc[:, columns]
         records = table.records[self.header :]
@@ -135,7 +136,8 @@ class Layout:
         fields = [record.split(FIELD)[:width] for record in records]
         lines = pd.DataFrame(fields, columns=range(width), dtype=object)[columns]
         # A list's totals would make its ids look missing, or like text.
-        lines = lines[~lines.iloc[:, :2].map(is_total).any(axis=1)]
+        ids = lines.iloc[:, :2]
+        lines = lines[~ids.isin(list(filter(is_total, set(ids.to_numpy().flat)))).any(axis=1)]
         mark = "," if table.has_commas(self.options) else "."
         return pd.DataFrame({j: _typed(lines[j], table.kinds[j], mark) for j in columns})
 
@@ -154,6 +156,9 @@ def _has_pairs_to_merge(frame: pd.DataFrame) -> bool:
 def _typed(fields: pd.Series, kind: str, mark: str) -> pd.Series:
     if kind == "text":
         return fields.mask(fields == "")
-    if kind != "number":
-        return fields.mask(fields.isin(MISSING)).map(lambda _: 0.5, na_action="ignore")
-    return fields.map({s: to_float(s, mark) if is_number(s) else np.nan for s in fields.unique()})
+    if kind == "yes/no":
+        return fields.str.lower().map(TRUTH).astype("boolean")
+    numbers = pd.to_numeric(fields, "coerce").astype(float)
+    rest = fields[numbers.isna()]
+    spelt = {s: to_float(bare, mark) for s in rest.unique() if is_number(bare := split_unit(s)[0])}
+    return numbers.fillna(rest.map(spelt).astype(float))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from jaxtyping import Shaped
-from pandas.api.types import infer_dtype
+from pandas.api.types import infer_dtype, is_hashable
 
 from coclust_ppl._data.convert import as_index, show_some
 from coclust_ppl._data.entries import whole_ids
@@ -58,6 +58,7 @@ class Table:
     title : the text of the lines above the table.
     decimal : the decimal mark, if the format has settled it.
     gap_codes : the caller's own marks for a missing value.
+    has_index : whether the first column was a DataFrame's index.
     """
 
     records: list[str]
@@ -73,6 +74,7 @@ class Table:
     title: str = ""
     decimal: str | None = None
     gap_codes: frozenset[str] = frozenset()
+    has_index: bool = False
 
     @cached_property
     def sample(self) -> Fields:
@@ -182,11 +184,18 @@ def typed_table(frame: pd.DataFrame, kind: str) -> Table:
     """A table whose columns have types. Any index comes first, as it would in ``to_csv``."""
     if not frame.size:
         raise InputError("The file is empty. Check that it was saved or downloaded in full.")
-    if any(frame.index.names) or not frame.index.equals(pd.RangeIndex(len(frame))):
+    if indexed := any(frame.index.names) or not frame.index.equals(pd.RangeIndex(len(frame))):
         headings = [name or "" for name in frame.index.names]
         frame = frame.reset_index(names=headings, allow_duplicates=True)
+    frame = frame.copy(deep=False)
+    for j in np.flatnonzero(frame.dtypes == np.dtype(object)):
+        # A list in a cell is text, as it would be in a text file.
+        if infer_dtype(column := frame.iloc[:, j]).startswith("mixed"):
+            frame.isetitem(j, column.map(lambda x: x if is_hashable(x) else str(x)))
     head = frame[: max(20, 100_000 // frame.shape[1])].astype(object)
     lines = [frame.columns, *head.mask(head.isna(), "").to_numpy()]
     records = [FIELD.join(str(x).replace(FIELD, " ") for x in line) for line in lines]
     columns = list(range(frame.shape[1]))
-    return Table(records, range(len(frame) + 1), columns, [], "", [kind], [], frame)
+    return Table(
+        records, range(len(frame) + 1), columns, [], "", [kind], [], frame, has_index=indexed
+    )

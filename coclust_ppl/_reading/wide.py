@@ -98,7 +98,7 @@ def _starts_with_names(table: Table, header: bool) -> bool:
     """Whether the first column is unheaded, text of its own, or whole numbers that are ids."""
     lead, *rest = table.columns
     corner, fields = table.first[lead], table.sample[header:, lead]
-    if header and not corner:
+    if (header and not corner) or (table.has_index and lead == 0):
         return True
     if any(map(is_code, fields)):
         return True
@@ -196,12 +196,11 @@ def _set_aside(table: Table, aside: dict[int, str], header: bool, options: Optio
     which = ", ".join(f"{table.label(j, header)} ({what})" for j, what in aside.items())
     ignore = options.plus("ignore", [table.label(j, header) for j in aside])
     advice = f"Pass {ignore} to do so without a warning."
-    if (
-        aside.get(table.columns[0], "dates") != "dates"
-        and options.index is None
-        and not table.export
-    ):
-        advice += " If the first column names the rows, keep='repeats' numbers its repeats."
+    lead = table.columns[0]
+    if aside.get(lead, "dates") != "dates" and options.index is None and not table.export:
+        gaps = (fields := table.fields(lead, header)).isna().any() or (fields == "").any()
+        fix = "fill in its gaps" if gaps else "keep='repeats' numbers its repeats"
+        advice += f" If the first column names the rows, {fix}."
     warn(f"Left out the {plural('column', len(aside))} {which}. {advice}")
     return f"left out the {plural('column', len(aside))} {which}"
 
