@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from coclust_ppl.inference.additive import entries, layers, priors
 from coclust_ppl.inference.additive.entries import Edges, Noise, PerEntry, Places
 from coclust_ppl.inference.core.kernel import Sites
+from coclust_ppl.inference.core.layout import grouped
 from coclust_ppl.inference.structures.base import AXES
 from coclust_ppl.models import Entries
 from coclust_ppl.models import _additive as model
@@ -66,8 +67,7 @@ class Data(NamedTuple):
         at, axes = [np.array(x, np.uint32) for x in (given.rows, given.cols)], []
         counts = [np.bincount(x, minlength=n) for x, n in zip(at, given.shape, strict=True)]
         for i, name in enumerate(AXES):
-            order = np.argsort(at[1 - i], kind="stable").astype(np.uint32)
-            pointers = np.append(0, counts[1 - i].cumsum()).astype(np.uint32)
+            order, pointers = (x.astype(np.uint32) for x in grouped(at[1 - i], given.shape[1 - i]))
             pattern, side = (
                 np.zeros((given.shape[i], 0)) if x is None else np.asarray(x, float)
                 for x in (getattr(given, f"{name}_features"), getattr(given, f"{name}_side"))

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, UInt8
 from numpyro.distributions import biject_to
 
@@ -121,8 +122,6 @@ def _sites(family: Family, params: Params | None = None) -> dict[str, Any]:
 
 def _layout(family: Family) -> tuple[dict[str, Any], Callable[[Array], Params]]:
     """Each site's map from the real line, and how one block's numbers divide among the sites."""
-    from jax.flatten_util import ravel_pytree
-
     sites = _sites(family)
     maps = {name: biject_to(site["fn"].support) for name, site in sites.items()}
     free = {name: maps[name].inv(site["value"]) for name, site in sites.items()}

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt8
 
-from coclust_ppl.inference.core.layout import padded_length
+from coclust_ppl.inference.core.layout import grouped, padded_length
 from coclust_ppl.inference.core.statistics import take
 
 WIDTH, BATCH = 8, 128
@@ -38,10 +38,10 @@ class Segments(NamedTuple):
     @staticmethod
     def of(own: np.ndarray, other: np.ndarray, values: np.ndarray, size: int) -> "Segments":
         """Group entries by ``own``, which has ``size`` rows or columns."""
-        order, sizes = np.argsort(own, kind="stable"), np.bincount(own, minlength=size)
-        counts = -(-sizes // WIDTH)
+        order, pointers = grouped(own, size)
+        counts = -(-np.diff(pointers) // WIDTH)
         first = counts.cumsum() - counts
-        slots = np.arange(len(own)) + np.repeat(first * WIDTH - (sizes.cumsum() - sizes), sizes)
+        slots = np.arange(len(own)) + (first * WIDTH - pointers[:-1])[own[order]]
 
         def spread(x: np.ndarray, blank: Any) -> np.ndarray:
             padded = np.full(padded_length(WIDTH * int(counts.sum())), blank)

@@ -3,7 +3,6 @@
 import functools
 import math
 import threading
-import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -21,14 +20,13 @@ T = TypeVar("T")
 # Keys in Dask's configuration.
 TIMEOUT, SHARDS = "coclust.worker-timeout", "coclust.shards"
 
-# Seconds without any worker before giving up: long enough for a nanny to restart one.
-PATIENCE = 15.0
-# The same for a cluster that starts its workers on demand, perhaps through a queue of jobs.
-PATIENCE_ON_DEMAND = 600.0
+# How long to go without any worker. A cluster may be starting them through a queue of jobs.
+PATIENCE = "10 minutes"
 # There is one shard per worker, unless arranging it would take too much memory.
 LARGEST_SHARD = 20_000_000
 # New shards are compiled afresh, so the entries are cut again only for this many times as many.
 GROWTH = 1.5
+CLOSED = "The Dask client is closed or has lost its scheduler."
 
 
 class ClusterError(RuntimeError):
@@ -50,48 +48,29 @@ class Cluster:
         self.client = client
         self._timeout = _seconds(dask.config.get(TIMEOUT, None))
         shards = dask.config.get(SHARDS, None)
-        self._shards = None if shards is None else check_count(SHARDS, shards)
-        self._workers: list[str] = []
-        self._listed, self._had_workers = -math.inf, False
+        self.fixed_shards = None if shards is None else check_count(SHARDS, shards)
 
     def workers(self) -> list[str]:
-        """The workers' addresses, as of the last second. There may be none yet."""
-        if self.client.status != "running":
-            raise ClusterError("The Dask client is closed or has lost its scheduler.")
-        if time.monotonic() > self._listed + 1:
-            self._workers, self._listed = sorted(self.client.nthreads()), time.monotonic()
-            self._had_workers |= bool(self._workers)
-        return self._workers
+        """The workers' addresses. There may be none yet."""
+        self._require_client()
+        return sorted(self.client.nthreads())
 
     def worker_for(self, number: int) -> str | None:
         """Where a shard or chain should be, to spread them evenly."""
-        return workers[number % len(workers)] if (workers := self.workers()) else None
+        return _place(self.workers(), number)
 
     def n_shards(self, n_entries: int) -> int:
         """How many suit the cluster as it is now."""
-        if self._shards:
-            return self._shards
+        if self.fixed_shards:
+            return self.fixed_shards
         n_workers = max(len(self.workers()), 1)
-        # An adaptive cluster grows only while it has more tasks than workers.
-        n_workers = int(max(n_workers, min(2 * n_workers, self._adapts_to())))
         return n_workers * max(math.ceil(n_entries / (n_workers * LARGEST_SHARD)), 1)
-
-    def _adapts_to(self) -> float:
-        """The most workers that an adaptive cluster may have; 0 if it is not known to adapt."""
-        adaptive = getattr(self.client.cluster, "_adaptive", None)
-        return getattr(adaptive, "maximum", 0) if getattr(adaptive, "periodic_callback", 0) else 0
-
-    def _patience(self) -> float:
-        if self._timeout is not None:
-            return self._timeout
-        starting = not self._had_workers and getattr(self.client.cluster, "plan", None)
-        return PATIENCE_ON_DEMAND if starting or self._adapts_to() else PATIENCE
 
     def submit(self, function: Callable[..., Any], *futures: Any, near: str | None = None) -> Any:
         """Start ``function(*futures)``. Bind other arguments with ``functools.partial``."""
         import dask
 
-        self.workers()
+        self._require_client()
         place = {"workers": [near], "allow_other_workers": True} if near else {}
         quiet = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
         with self._submitting, dask.config.set(quiet):
@@ -101,27 +80,10 @@ class Cluster:
         """The results in order. A task's own error is raised as it is."""
         from distributed import KilledWorker
 
-        def result(future: Any) -> Any:
-            patience, last_worker = 1.0, time.monotonic()
-            while True:
-                try:
-                    return future.result(timeout=patience)
-                except TimeoutError:
-                    if future.status == "error":
-                        raise
-                    if self.workers():
-                        last_worker = time.monotonic()
-                    elif time.monotonic() - last_worker > (most := self._patience()):
-                        raise ClusterError(
-                            f"The Dask cluster has had no workers for {most:g} seconds. Start or "
-                            "restart some, and fit again; or wait longer, with "
-                            f"dask.config.set({{{TIMEOUT!r}: '30 minutes'}})."
-                        ) from None
-                    # A finished result that is slow to arrive is large: allow it longer.
-                    patience = 2 * patience if future.done() else 1.0
-
         try:
-            return [result(future) for future in futures]
+            while not self._finish(futures):
+                self._wait_for_a_worker()
+            return self.client.gather(list(futures))
         except (CancelledError, KilledWorker) as error:
             raise ClusterError(
                 "The Dask cluster lost the work: it was shut down, or its workers keep dying, "
@@ -142,13 +104,42 @@ class Cluster:
 
         return call
 
+    def _finish(self, futures: Sequence[Any]) -> bool:
+        """Whether they do within a second. With no workers left, Dask would wait for ever."""
+        from distributed import wait
 
-def _seconds(timeout: Any) -> float | None:
+        with suppress(TimeoutError), self.client.as_current():
+            wait(futures, timeout=1)
+            return True
+        return False
+
+    def _wait_for_a_worker(self) -> None:
+        self._require_client()
+        try:
+            self.client.wait_for_workers(1, self._timeout)
+        except TimeoutError:
+            raise ClusterError(
+                f"The Dask cluster has had no workers for {self._timeout:g} seconds. Start or "
+                "restart some, and fit again; or wait longer, with "
+                f"dask.config.set({{{TIMEOUT!r}: '30 minutes'}})."
+            ) from None
+        except OSError as error:
+            raise ClusterError(CLOSED) from error
+
+    def _require_client(self) -> None:
+        if self.client.status != "running":
+            raise ClusterError(CLOSED)
+
+
+def _place(workers: list[str], number: int) -> str | None:
+    return workers[number % len(workers)] if workers else None
+
+
+def _seconds(timeout: Any) -> float:
     from dask.utils import parse_timedelta
 
     with suppress(ValueError, KeyError, IndexError, TypeError):
-        seconds = parse_timedelta(timeout) if isinstance(timeout, str) else timeout
-        if seconds is None or seconds > 0:
+        if (seconds := parse_timedelta(PATIENCE if timeout is None else timeout)) > 0:
             return seconds
     raise InputError(f"{TIMEOUT} must be a time, such as 60 or '10 minutes'; got {timeout!r}.")
 
@@ -189,9 +180,10 @@ class RemoteShards:
                 self._residents = self._cut(wanted)
         task = functools.partial(_summarise, summarise, jax.device_get(args))
         # Shards that are apart only for their size share a task, so a worker sends one sum.
-        n_tasks = min(cluster.n_shards(0), len(residents := self._residents))
+        workers, residents = cluster.workers(), self._residents
+        n_tasks = min(cluster.fixed_shards or max(len(workers), 1), len(residents))
         futures = [
-            cluster.submit(task, *residents[i::n_tasks], near=cluster.worker_for(i))
+            cluster.submit(task, *residents[i::n_tasks], near=_place(workers, i))
             for i in range(n_tasks)
         ]
         return jax.device_put(functools.reduce(_add, cluster.gather(futures)))

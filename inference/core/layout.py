@@ -127,6 +127,14 @@ def padded_length(n_entries: int) -> int:
     return max(-(-n_entries // grain), 1) * grain
 
 
+def grouped(
+    groups: Int[np.ndarray, " entries"], n_groups: int
+) -> tuple[Int[np.ndarray, " entries"], Int[np.ndarray, " n_groups+1"]]:
+    """The entries' order by group, and the pointers to where each group begins in it."""
+    lengths = np.bincount(groups, minlength=n_groups)
+    return np.argsort(groups, kind="stable"), np.append(0, lengths.cumsum())
+
+
 def build_layout(
     rows: Int[np.ndarray, " stored"],
     cols: Int[np.ndarray, " stored"],
@@ -148,14 +156,13 @@ def build_layout(
 
     def side(own: np.ndarray, other: np.ndarray, size: int) -> tuple[Side, np.ndarray]:
         group = own.astype(np.int64) * n_levels + values.astype(int) if n_levels else own
-        order = np.argsort(group, kind="stable")
-        lengths = np.bincount(group, minlength=size * max(n_levels, 1))
+        order, pointers = grouped(group, size * max(n_levels, 1))
         arranged = Side(
             pad(own[order], np.int32),
             pad(other[order], np.int32),
             pad(values[order], float),
             pad(observed[order], bool),
-            jax.device_put(np.append(0, lengths.cumsum()).astype(np.int32)),
+            jax.device_put(pointers.astype(np.int32)),
         )
         return arranged, order
 

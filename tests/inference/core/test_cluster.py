@@ -4,6 +4,7 @@ import itertools
 import os
 import pickle
 import signal
+import threading
 import time
 
 import dask
@@ -174,6 +175,27 @@ def test_losing_every_worker_is_an_error(monkeypatch):
         quiet_fit(cc.RBC(3, 3), OLD, client=client)
 
 
+@pytest.mark.parametrize("closed", ["client", "cluster"])
+def test_closing_while_waiting_for_a_worker_is_an_error(closed):
+    with start(0) as client, dask.config.set({"coclust.worker-timeout": 30}):
+        waiting = cluster.Cluster(client)
+        closing = threading.Timer(1.5, (client if closed == "client" else client.cluster).close)
+        closing.start()
+        with pytest.raises(cc.ClusterError, match=r"closed|shut down"):
+            waiting.gather([waiting.submit(int)])
+        closing.join()
+
+
+def test_a_tasks_own_error_is_raised_as_it_is(client):
+    def late():
+        time.sleep(1.5)
+        raise TimeoutError("mine")
+
+    running = cluster.Cluster(client)
+    with pytest.raises(TimeoutError, match="mine"):
+        running.gather([running.submit(late)])
+
+
 def shard_counts(monkeypatch):
     """After each pass, how many shards there were, and on how many workers."""
     total, counts = cluster.RemoteShards.total, []
@@ -190,8 +212,7 @@ def shard_counts(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["matrix", "frame", "chains"])
-def test_an_adaptive_cluster_starts_from_no_workers(kind, monkeypatch):
-    monkeypatch.setattr(cluster, "PATIENCE", 0.5)
+def test_an_adaptive_cluster_starts_from_no_workers(kind):
     data = dd.from_pandas(OLD.to_frame(), 3) if kind == "frame" else OLD
     call = {"method": "gibbs", "chains": 2, "steps": 8, "warmup": 4} if kind == "chains" else SHORT
     with start(0) as client:
@@ -206,7 +227,6 @@ def test_workers_that_join_later_get_shards(monkeypatch, as_frame):
     def grow():
         client.cluster.scale(2)
         client.wait_for_workers(2)
-        time.sleep(1.1)
 
     data = dd.from_pandas(OLD.to_frame(), 3) if as_frame else OLD
     with start(1) as client:
