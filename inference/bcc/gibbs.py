@@ -28,7 +28,7 @@ from coclust_ppl.inference.core.variates import (
     categorical_in_numpy,
     draw_parameters,
     in_proportion,
-    log_gamma_variates,
+    log_dirichlets,
     odds,
     open_uniform,
 )
@@ -90,7 +90,7 @@ class Gibbs(GridKernel):
         self, key: Array, state: State, data: Problem, temperature: Temperature
     ) -> tuple[State, Info]:
         """One sweep."""
-        keys = jax.random.split(key, 5)
+        keys = jax.random.split(key, 7)
         rows, cols, stats = state.rows, state.cols, state.blocks.stats
         if self.learn:
             n_row_clusters = len(rows.concentration)
@@ -100,30 +100,25 @@ class Gibbs(GridKernel):
                 cols = dirichlet.resample(cols, u[n_row_clusters:], state.hold == 0)
         family = state.blocks.family.resample(keys[1], stats)
 
-        row_logits, col_logits = _log_weights(keys[2], rows, cols)
+        logits = log_dirichlets(keys[2], [x.concentration + x.counts for x in (rows, cols)])
         params = draw_parameters(keys[3], family, stats)
         alphas, tuning = [rows.concentration, cols.concentration], state.tuning
         if tuning is not None:
-            point = hamiltonian.Point([row_logits, col_logits], alphas, params | family.shared())
+            table = hamiltonian.Table.of(data, _side(data))
+            point = hamiltonian.Point(logits, alphas, params | family.shared())
+            point = hamiltonian.redraw(keys[5], point, table, family.natural(params) / temperature)
             learn = (state.hold == 0) & np.repeat(self._learns(data), [len(x) for x in alphas])
-            ((row_logits, col_logits), alphas, moved), tuning = hamiltonian.move(
-                jax.random.fold_in(key, 5),
-                point,
-                tuning,
-                data,
-                _entries(data),
-                learn,
-                self.leapfrog_steps,
-                temperature,
+            (logits, alphas, moved), tuning = hamiltonian.trajectory(
+                keys[6], point, tuning, data, table, learn, self.leapfrog_steps, temperature
             )
             family, params = with_shared(family, moved), {name: moved[name] for name in params}
         natural = family.natural(params) / temperature
         # The old clusters were summed out of that move, and so cannot be conditioned on.
         given = state.col_choice if tuning is None else None
-        choices = _choose(keys[4], data, given, row_logits, col_logits, natural)
+        choices = _choose(keys[4], data, given, logits[0], logits[1], natural)
 
         new = state_at(data, *choices, (alphas[0], alphas[1]), family)
-        sites = params | {"row_weights": jnp.exp(row_logits), "col_weights": jnp.exp(col_logits)}
+        sites = params | {"row_weights": jnp.exp(logits[0]), "col_weights": jnp.exp(logits[1])}
         new = new._replace(sites=sites, hold=jnp.maximum(state.hold - 1, 0), tuning=tuning)
         return new, Info(self.log_joint(new, data), state.hold == 0)
 
@@ -212,19 +207,6 @@ def _entry_order(data: Problem) -> Int[np.ndarray, " entries"]:
     """Where in the layout each entry is, taking them by row and then by column."""
     side = jax.device_get(_side(data))
     return np.lexsort((side.other[: side.pointers[-1]], side.own[: side.pointers[-1]]))
-
-
-def _entries(data: Problem) -> hamiltonian.Listed:
-    side = _side(data)
-    stats = entry_statistics(data.family, data.effects, *side[:3])
-    return side.own, side.other, stats, side.pointers[-1]
-
-
-def _log_weights(key: Array, *axes: Memberships) -> list[Float[Array, "size clusters"]]:
-    gammas = [axis.concentration + axis.counts for axis in axes]
-    flat = log_gamma_variates(key, jnp.concatenate([gamma.ravel() for gamma in gammas]))
-    pieces = jnp.split(flat, [gammas[0].size])
-    return [jax.nn.log_softmax(x.reshape(g.shape)) for x, g in zip(pieces, gammas, strict=True)]
 
 
 def _choose(

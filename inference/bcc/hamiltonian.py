@@ -1,29 +1,31 @@
-"""The step of BCC's sampler that sums the entries' clusters out: its tuning and its call.
+"""The step of BCC's sampler that sums the entries' clusters out.
 
 Given those clusters the other sites can barely move. Without them they lie along ridges, since
 wider weights and closer blocks give the same likelihood, and Hamiltonian Monte Carlo (Neal, 2011)
-follows those. The loops are in ``marginal_moves``.
+follows those.
 """
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
-from numpyro.distributions import biject_to, constraints
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+from numpyro.infer.hmc_util import IntegratorState, euclidean_kinetic_energy, velocity_verlet
 
+from coclust_ppl.inference.bcc import coordinates
+from coclust_ppl.inference.bcc.coordinates import Sizes, Weights
 from coclust_ppl.inference.bcc.grid import with_shared
-from coclust_ppl.inference.core.numerics import on_host, run_model
-from coclust_ppl.inference.core.statistics import Problem
-from coclust_ppl.models.families.base import Family, Params
+from coclust_ppl.inference.core.layout import Side
+from coclust_ppl.inference.core.statistics import Problem, entry_statistics
+from coclust_ppl.inference.core.variates import log_dirichlets, normal_score, open_uniform
+from coclust_ppl.models.families.base import Params
 
 Vector = Float[Array, " length"]
-# Each entry's row, column and statistics, and the number of entries before the padding.
-Listed = tuple[Int[Array, " padded"], Int[Array, " padded"], Float[Array, "padded stats"], Array]
-Sizes = tuple[int, int]
+Natural = Float[Array, "K L stats"]
 
 ACCEPTANCE, FIRST_STEP = 0.75, 0.3
 # The weight of each warm-up step in the step size and in the masses.
@@ -50,49 +52,128 @@ class Tuning(NamedTuple):
     left: Int[Array, ""]
 
 
+class Table(NamedTuple):
+    """Each cell's statistics, and whether it is observed. With ``levels`` they indicate its own."""
+
+    stats: Float[Array, "stats rows cols"]
+    observed: Bool[Array, "rows cols"]
+    levels: bool
+
+    @staticmethod
+    def of(data: Problem, side: Side) -> "Table":
+        shape, at = (len(data.rows.sizes), len(data.cols.sizes)), (side.own, side.other)
+        each = entry_statistics(data.family, data.effects, *side[:4]).T
+        stats = jnp.zeros((len(each), *shape)).at[:, *at].add(each)
+        observed = jnp.zeros(shape, bool).at[at].max(side.observed)
+        return Table(stats, observed, bool(data.family.n_levels))
+
+    def log_likelihoods(
+        self, rows: Weights, cols: Weights, natural: Natural, dtype: type = float
+    ) -> Float[Array, "rows cols"]:
+        """Each cell's. Without levels it takes K x L exponentials, which are in ``dtype``."""
+        if self.levels:
+            # The floor keeps every level's probability above zero.
+            factors = map(jnp.exp, (rows, jnp.maximum(natural, -500), cols))
+            return (self.stats * jnp.log(jnp.einsum("ki,kls,lj->sij", *factors))).sum(0)
+        rows, cols, natural, stats = (x.astype(dtype) for x in (rows, cols, natural, self.stats))
+        logits = jnp.einsum("kls,sij->klij", natural, stats) + rows[:, None, :, None]
+        return self.observed * jax.nn.logsumexp(logits + cols[:, None], (0, 1))
+
+
 def first_tuning(data: Problem, n_clusters: Sizes, steps: int) -> Tuning | None:
-    """A guess from the data's size, or None if the move cannot take this family."""
-    if (found := _coordinates(jax.tree.structure(data.family), n_clusters)) is None:
+    """A guess from the data's size, or None if the family has a discrete parameter."""
+    try:
+        free = coordinates.of_parameters.eval_shape(data.family, n_clusters, {})
+    except NotImplementedError:
         return None
     sizes = [np.asarray(axis.sizes) for axis in (data.rows, data.cols)]
     masses = [np.full(k, len(x) / 4) for k, x in zip(n_clusters, sizes, strict=True)]
-    for name, shape in found.shapes.items():
+    for name, x in free.items():
         blocks = 1 if name in data.family.shared() else math.prod(n_clusters)
-        masses.append(np.full(math.prod(shape), sizes[0].sum() / blocks))
+        masses.append(np.full(x.size, sizes[0].sum() / blocks))
     tuning = np.float64(FIRST_STEP), 1.0 + np.concatenate(masses), np.int32(steps)
     return jax.device_put(Tuning._make(tuning))
 
 
-def move(
+def redraw(key: Array, point: Point, table: Table, natural: Natural) -> Point:
+    """Propose new weights from the prior for all rows at once, then all columns.
+
+    A row can so jump between corners of the simplex, which a small concentration keeps apart.
+    """
+    keys, weights = jax.random.split(key), [x.T for x in point.log_weights]
+    priors = [
+        jnp.broadcast_to(alpha, (REDRAWS, *x.shape))
+        for alpha, x in zip(point.alphas, point.log_weights, strict=True)
+    ]
+    offers = log_dirichlets(keys[0], priors)
+    logs = jnp.log(open_uniform(keys[1], (2, REDRAWS, max(table.observed.shape))))
+
+    def scores(axis: int, own: Weights) -> Float[Array, " size"]:
+        rows, cols = (weights[0], own) if axis else (own, weights[1])
+        return table.log_likelihoods(rows, cols, natural).sum(1 - axis)
+
+    for axis in (0, 1):
+        options = jnp.concatenate([weights[axis][None], offers[axis].mT])
+        present, *others = jax.lax.map(functools.partial(scores, axis), options)
+        for offer, proposed, log in zip(options[1:], others, logs[axis], strict=True):
+            accept = log[: len(present)] < proposed - present
+            weights[axis] = jnp.where(accept, offer, weights[axis])
+            present = jnp.where(accept, proposed, present)
+    return point._replace(log_weights=[x.T for x in weights])
+
+
+def trajectory(
     key: Array,
     point: Point,
     tuning: Tuning,
     data: Problem,
-    entries: Listed,
+    table: Table,
     learn: Bool[Array, " K+L"],
     n_steps: int,
     temperature: Float[Array, ""],
 ) -> tuple[Point, Tuning]:
-    """Redraw weights, then take ``n_steps`` leapfrog steps. Concentrations move where ``learn``."""
+    """A Hamiltonian move of ``n_steps`` leapfrog steps. Concentrations move where ``learn``."""
     family, n_clusters = data.family, (len(point.alphas[0]), len(point.alphas[1]))
-    found = _coordinates(jax.tree.structure(family), n_clusters)
-    assert found is not None
-    free = _to_free(family, n_clusters, point.params)
-    start = point.log_weights, point.alphas, jnp.concatenate([x.ravel() for x in free.values()])
-    scales = (tuning.masses**-0.5).at[: sum(n_clusters)].multiply(learn)
-    (log_weights, alphas, end), accepted, chance, gradient = on_host(
-        functools.partial(_move, found, n_steps),
-        (start, np.False_, tuning.step_size, tuning.masses),
-        jax.random.bits(key, (4,), jnp.uint32),
-        start,
-        entries,
-        jnp.stack([temperature, *jax.tree.leaves(family)]),
-        tuning.step_size,
-        scales,
+    sizes, weights = (data.rows.sizes, data.cols.sizes), [x.T for x in point.log_weights]
+    n_items, n_weights = sum(map(len, sizes)), sum(x.size for x in weights)
+    u = open_uniform(key, (2 + n_items + n_weights + len(tuning.masses),))
+    *scores, momentum = jnp.split(normal_score(u[2:]), [len(sizes[0]), n_items])
+    start, unravel = ravel_pytree(
+        (
+            list(map(coordinates.of_weights, weights, point.alphas, sizes, scores)),
+            jnp.zeros(sum(n_clusters)),
+            coordinates.of_parameters(family, n_clusters, point.params),
+        )
     )
-    params = _from_free(family, n_clusters, _split(end, found.shapes))[0]
-    params = {name: jnp.where(accepted, params.get(name, x), x) for name, x in point.params.items()}
-    return Point(log_weights, alphas, params), _adapted(tuning, chance, gradient)
+
+    def potential(position: Vector, dtype: type = float) -> tuple[Float[Array, ""], Point]:
+        axes, log_factors, free = unravel(position)
+        alphas = jnp.split(jnp.concatenate(point.alphas) * jnp.exp(log_factors), n_clusters[:1])
+        (rows, row_prior), (cols, col_prior) = map(coordinates.to_weights, axes, alphas, sizes)
+        params, block_prior = coordinates.to_parameters(family, n_clusters, free)
+        params = point.params | params
+        natural = with_shared(family, params).natural(params) / temperature
+        fit = table.log_likelihoods(rows, cols, natural, dtype).sum(dtype=float)
+        return -(row_prior + col_prior + block_prior + fit), Point([rows.T, cols.T], alphas, params)
+
+    scales = (tuning.masses**-0.5).at[: sum(n_clusters)].multiply(learn)
+    # Drawn afresh, so that a chain can enter and leave places where the curvature is higher.
+    steps = (0.3 + u[0]) * tuning.step_size * jnp.append(jnp.ones(n_weights), scales)
+    # Single precision halves the time, and the acceptance step corrects any error in the force.
+    leap = velocity_verlet(lambda x: potential(x, jnp.float32)[0], euclidean_kinetic_energy)[1]
+
+    def advance(state: IntegratorState, length: Array) -> tuple[IntegratorState, Vector]:
+        state = leap(length * steps, jnp.ones_like(start), state)
+        return state, state.z_grad[n_weights:]
+
+    # A step of no length finds the first force, which is then compiled only once.
+    first = IntegratorState(start, momentum, jnp.zeros(()), jnp.zeros_like(start))
+    last, gradients = jax.lax.scan(advance, first, np.append(0.0, np.ones(n_steps)))
+    (before, after), ends = jax.lax.map(potential, jnp.stack([start, last.z]))
+    gain = before - after + (momentum @ momentum - last.r @ last.r) / 2
+    chance = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0)), 0)
+    point = jax.tree.map(lambda both, old: jnp.where(u[1] < chance, both[1], old), ends, point)
+    return point, _adapted(tuning, chance, gradients[0])
 
 
 def _adapted(tuning: Tuning, chance: Float[Array, ""], gradient: Vector) -> Tuning:
@@ -104,142 +185,3 @@ def _adapted(tuning: Tuning, chance: Float[Array, ""], gradient: Vector) -> Tuni
         masses + (left > 0) * MASS_RATE * (squares - masses),
         jnp.maximum(left - 1, 0),
     )
-
-
-class _Coordinates(NamedTuple):
-    """The shapes of a family's unconstrained sites, and a ``marginal_moves.Blocks`` over them.
-
-    The temperature and the family's leaves are the registers after the statistics.
-    """
-
-    shapes: dict[str, tuple[int, ...]]
-    blocks: Any
-
-
-def _move(
-    found: _Coordinates,
-    n_steps: int,
-    words: UInt32[np.ndarray, " 4"],
-    start: Any,
-    entries: Any,
-    settings: Float[np.ndarray, " settings"],
-    step_size: Float[np.ndarray, ""],
-    scales: Float[np.ndarray, " masses"],
-) -> Any:
-    from coclust_ppl.inference.bcc import marginal_moves as moves
-
-    rng, blocks = np.random.default_rng(words), found.blocks
-    log_weights, alphas, free = jax.tree.map(lambda x: np.array(x, float), start)
-    at = [np.array(x[: entries[3]]) for x in entries[:2]]
-    stats = np.array(entries[2][: entries[3]], float)
-    grid = len(alphas[0]), len(alphas[1]), stats.shape[1]
-    registers = blocks.registers.copy()
-    registers[len(free) + len(blocks.stats) :][: len(settings), 0] = settings
-    # The longer axis goes last. ``turn`` puts pairs in that order, and back again.
-    a, b = (1, 0) if len(log_weights[0]) > len(log_weights[1]) else (0, 1)
-    turn = slice(None, None, b - a)
-    natural, summed = (
-        x.reshape(grid).transpose(a, b, 2).ravel() for x in (blocks.natural, blocks.stats)
-    )
-    blocks = blocks._replace(registers=registers, natural=natural, stats=summed)
-    weights, grid = [x.T.copy() for x in log_weights[turn]], (grid[a], grid[b], grid[2])
-    alphas = alphas[turn]
-    table = moves.table_of(at[a], at[b], stats, (weights[0].shape[1], weights[1].shape[1]))
-
-    moves.redraw(rng, table, weights, alphas, moves.natural_at(blocks, free, grid), REDRAWS)
-    axes = zip(weights, alphas, (table.row_sizes, table.col_sizes), strict=True)
-    pieces = [moves.coordinates(*x, rng.normal(size=len(x[2]))).ravel() for x in axes]
-    position, n = np.concatenate([*pieces, *map(np.log, alphas), free]), sum(map(len, pieces))
-    order = np.arange(len(scales))
-    order[: grid[0] + grid[1]] = np.roll(order[: grid[0] + grid[1]], a * grid[0])
-    # Drawn afresh, so that a chain can enter and leave places where the curvature is higher.
-    steps = rng.uniform(0.3, 1.3) * step_size * np.append(np.ones(n), scales[order])
-    gain, gradient, *ends = moves.trajectory(
-        position, rng.normal(size=len(position)), steps, n_steps, table, blocks, grid
-    )
-    chance = math.exp(min(gain, 0)) if math.isfinite(gain) else 0.0
-    if accepted := rng.random() < chance:
-        *logs, free = np.split(position[n:], [grid[0], grid[0] + grid[1]])
-        weights, alphas = ends, [np.exp(x) for x in logs] if scales[0] else alphas
-    end = [x.T for x in weights[turn]], alphas[turn], free
-    return end, accepted, chance, gradient[n:][np.argsort(order)]
-
-
-@functools.cache
-def _coordinates(kind: Any, n_clusters: Sizes) -> _Coordinates | None:
-    """For families of this pytree structure, unless a site is discrete or cannot be interpreted."""
-    from coclust_ppl.inference.bcc.marginal_moves import Blocks
-    from coclust_ppl.inference.common.marginals import Untranslatable, flattened, workspace
-
-    def terms(inputs: Vector) -> Vector:
-        free, stats, (temperature, *leaves) = jnp.split(inputs, [n_free, n_free + n_stats])
-        family = kind.unflatten(leaves)
-
-        def log_density(free: Vector) -> tuple[Float[Array, ""], Vector]:
-            params, log_prior = _from_free(family, n_clusters, _split(free, shapes))
-            shared = with_shared(family, family.shared() | params)
-            natural = shared.natural(params).ravel() / temperature
-            return log_prior + (stats * natural).sum(), jnp.append(natural, log_prior)
-
-        gradient, values = jax.grad(log_density, has_aux=True)(free)
-        return jnp.concatenate([values, gradient])
-
-    def describe(family: Family) -> None:
-        shapes.update({name: x.shape for name, x in _to_free(family, n_clusters, {}).items()})
-        sizes.append(math.prod(n_clusters) * family.n_statistics)
-
-    shapes: dict[str, tuple[int, ...]] = {}
-    sizes: list[int] = []
-    try:
-        jax.eval_shape(describe, kind.unflatten([1.0] * kind.num_leaves))
-        n_free, n_stats = sum(map(math.prod, shapes.values())), sizes[0]
-        program, results = flattened(terms, n_free + n_stats + 1 + kind.num_leaves)
-    except (NotImplementedError, Untranslatable):
-        return None
-    natural, (log_prior,), gradient = np.split(results, [n_stats, n_stats + 1])
-    registers, stats = np.nan_to_num(workspace(program, 1)), n_free + np.arange(n_stats)
-    return _Coordinates(
-        shapes, Blocks(program.code, registers, stats, natural, log_prior, gradient)
-    )
-
-
-def _split(free: Vector, shapes: dict[str, tuple[int, ...]]) -> Params:
-    pieces = jnp.split(free, np.cumsum([math.prod(x) for x in shapes.values()])[:-1])
-    return {name: x.reshape(shapes[name]) for name, x in zip(shapes, pieces, strict=True)}
-
-
-def _prior(family: Family, n_clusters: Sizes) -> None:
-    family.draw_shared()._prior_sites(n_clusters)
-
-
-def _to_free(family: Family, n_clusters: Sizes, params: Params) -> Params:
-    """Unconstrained coordinates of the family's sites. A simplex has logs of ratios to its last."""
-    trace = run_model(_prior, family, n_clusters, seed=0, values=params)[1]
-    sites = {n: (x["fn"].support, x["value"]) for n, x in trace.items() if x["type"] == "sample"}
-    return {
-        name: jnp.log(x[..., :-1]) - jnp.log(x[..., -1:])
-        if support is constraints.simplex
-        else biject_to(support).inv(x)
-        for name, (support, x) in sites.items()
-    }
-
-
-def _from_free(family: Family, n_clusters: Sizes, free: Params) -> tuple[Params, Float[Array, ""]]:
-    """The inverse, and the coordinates' log prior density."""
-    params, terms = {}, []
-
-    def value(site: dict[str, Any]) -> Array | None:
-        if (u := free.get(site["name"])) is None:
-            return None
-        if (support := site["fn"].support) is constraints.simplex:
-            jacobian = jax.nn.log_softmax(jnp.concatenate([u, jnp.zeros((*u.shape[:-1], 1))], -1))
-            x = jnp.exp(jacobian)
-        else:
-            x = biject_to(support)(u)
-            jacobian = biject_to(support).log_abs_det_jacobian(u, x)
-        params[site["name"]] = x
-        terms.append(site["fn"].log_prob(x).sum() + jacobian.sum())
-        return x
-
-    run_model(_prior, family, n_clusters, values=value)
-    return params, sum(terms, jnp.zeros(()))

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.flatten_util import ravel_pytree
 from jax.scipy.special import erfinv
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
@@ -84,6 +85,12 @@ def log_gamma_variates(key: Array, shape: Float[Array, " size"]) -> Float[Array,
     groups = jnp.pad(pending(found), (0, -size % GROUP)).reshape(-1, GROUP)
     flags = (groups.astype("uint32") << np.arange(GROUP, dtype="uint32")).sum(1, dtype="uint32")
     return jax.lax.while_loop(lambda c: c[2].any(), retry_some, (one, found, flags))[1]
+
+
+def log_dirichlets(key: Array, concentrations: list[Array]) -> list[Array]:
+    """Logs of Dirichlet draws along each array's last axis, from one use of the Gamma sampler."""
+    flat, unravel = ravel_pytree(concentrations)
+    return [jax.nn.log_softmax(x) for x in unravel(log_gamma_variates(key, flat))]
 
 
 def draw_parameters(key: Array, family: Family, stats: Stats) -> Params:

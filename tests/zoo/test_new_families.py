@@ -1,14 +1,14 @@
 """The negative binomial and ByColumn under every kind of inference."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import quick
 
 import coclust_ppl as cc
 from coclust_ppl.families import ByColumn, NegativeBinomial
 from coclust_ppl.models.families import negative_binomial
-
-pytestmark = pytest.mark.slow
 
 FAMILIES = {
     "negative binomial": NegativeBinomial(1.0),
@@ -23,40 +23,51 @@ FAMILIES = {
         }
     ),
 }
+SAMPLERS = {
+    "plain": {"leapfrog_steps": 0},
+    "hamiltonian": {},
+    "collapsed": {"sampler": "collapsed"},
+    "blocked": {"sampler": "blocked"},
+}
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.parametrize(
-    ("kind", "options"),
-    [
-        ("bcc", {}),
-        ("bcc", {"leapfrog_steps": 0}),
-        ("dpcc", {"sampler": "collapsed"}),
-        ("dpcc", {"sampler": "blocked"}),
-    ],
-    ids=["hamiltonian", "plain", "collapsed", "blocked"],
-)
-def test_joint_distribution(name, kind, options):
-    family = FAMILIES[name]
-    model = cc.BCC(2, 2, family) if kind == "bcc" else cc.DPCC(family, max_clusters=12)
-    result = cc.testing.geweke(model, "gibbs", (4, 5), steps=3, missing=0.1, **options)
-    assert result.ok, result
+def geweke(name, sampler):
+    family, options = FAMILIES[name], SAMPLERS[sampler]
+    model = cc.DPCC(family, max_clusters=12) if "sampler" in options else cc.BCC(2, 2, family)
+    return cc.testing.geweke(model, "gibbs", (4, 5), steps=3, missing=0.1, **options)
 
 
-def test_joint_distribution_fails_rates_drawn_too_high(monkeypatch):
+@pytest.mark.sampler
+@pytest.mark.parametrize("name", quick(FAMILIES, "negative binomial", "by column"))
+@pytest.mark.parametrize("sampler", quick(SAMPLERS, "plain"))
+def test_joint_distribution(name, sampler):
+    assert (result := geweke(name, sampler)).ok, result
+
+
+@pytest.fixture
+def patched(monkeypatch):
+    """JAX would go on running what it had traced before, and after, a patch."""
+    jax.clear_caches()
+    yield monkeypatch
+    jax.clear_caches()
+
+
+@pytest.mark.slow
+def test_joint_distribution_fails_rates_drawn_too_high(patched):
     draw = negative_binomial._RateDistribution.sample
-    monkeypatch.setattr(
+    patched.setattr(
         negative_binomial._RateDistribution, "sample", lambda *x, **k: 1.3 * draw(*x, **k)
     )
-    model = cc.BCC(2, 2, FAMILIES["negative binomial"])
-    assert not cc.testing.geweke(model, "gibbs", (3, 5), steps=3, leapfrog_steps=0).ok
+    result = geweke("negative binomial", "plain")
+    assert result.z_scores.abs().max() > result.threshold
 
 
-def test_joint_distribution_fails_one_type_drawn_from_its_prior(monkeypatch):
+@pytest.mark.slow
+def test_joint_distribution_fails_one_type_drawn_from_its_prior(patched):
     draw = ByColumn.parameters
-    monkeypatch.setattr(ByColumn, "parameters", lambda self, x: draw(self, x.at[..., :3].set(0)))
-    model = cc.BCC(2, 2, FAMILIES["by column"])
-    assert not cc.testing.geweke(model, "gibbs", (3, 5), steps=3, leapfrog_steps=0).ok
+    patched.setattr(ByColumn, "parameters", lambda self, x: draw(self, x.at[..., :3].set(0)))
+    result = geweke("by column", "plain")
+    assert result.z_scores.abs().max() > result.threshold
 
 
 def small_table(name, n_rows):
@@ -73,6 +84,7 @@ def small_table(name, n_rows):
     return pd.DataFrame(reals | flags), ByColumn()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::coclust_ppl.CapacityWarning")
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.parametrize("kind", ["bcc", "dpcc"])
@@ -86,6 +98,7 @@ def test_hand_derived_and_generic_inference_agree(name, kind):
     assert sorted(found.table["verdict"]) == ["agrees within Monte Carlo error", "reference"], found
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::coclust_ppl.ConvergenceWarning")
 @pytest.mark.parametrize("name", ["corrected", "by column"])
 @pytest.mark.parametrize("case", ["cavi", "gibbs", "svi", "DPCC", "DPCCE"])

@@ -53,8 +53,10 @@ def test_joint_distribution(name):
     assert (result := geweke(name, {}, (6, 7))).ok, result
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("name", "missing"), [("gaussian", 0.8), ("rounded", 0.3)])
+@pytest.mark.sampler
+@pytest.mark.parametrize(
+    ("name", "missing"), [pytest.param("gaussian", 0.8, marks=pytest.mark.slow), ("rounded", 0.3)]
+)
 def test_joint_distribution_with_side_information(name, missing):
     """With so many cells missing, some rows and columns have none."""
     assert (result := geweke(name, SIDE, missing=missing)).ok, result
@@ -71,7 +73,8 @@ def test_the_joint_distribution_test_fails_on_a_wrong_kernel(monkeypatch, wrong)
         return real(key, state, Opaque(data.value._replace(axes=axes)), 1.0)
 
     broken(monkeypatch, "additive", "AdditiveGibbs", stretched)
-    assert not geweke("gaussian", SIDE, replicates=1000).ok
+    result = geweke("rounded", SIDE, missing=0.3)
+    assert result.z_scores.abs().max() > result.threshold
 
 
 @pytest.mark.parametrize(

@@ -28,26 +28,21 @@ MODELS |= {"RBC": cc.RBC(2, 3), "free RBC": cc.RBC(2, 3, variance_pooling=3)}
 QUICK = ["categorical"]
 
 
+def geweke(name):
+    options = {"replicates": 1000 if name in QUICK else 3000, "missing": 0.2, "leapfrog_steps": 0}
+    return cc.testing.geweke(MODELS[name], "gibbs", (4, 4), **options)
+
+
+@pytest.mark.sampler
 @pytest.mark.parametrize("name", quick(MODELS, *QUICK))
-@pytest.mark.slow
 def test_joint_distribution(name):
-    result = cc.testing.geweke(
-        MODELS[name],
-        "gibbs",
-        (4, 4),
-        replicates=1000 if name in QUICK else 3000,
-        missing=0.2,
-        leapfrog_steps=0,
-    )
-    assert result.ok, result
+    assert (result := geweke(name)).ok, result
 
 
 @pytest.mark.slow
 def test_the_joint_distribution_test_fails_on_a_wrong_kernel(monkeypatch):
     broken(monkeypatch, "bcc_methods", "Gibbs", overconfident)
-    result = cc.testing.geweke(
-        MODELS["categorical"], "gibbs", (4, 4), replicates=1000, missing=0.2, leapfrog_steps=0
-    )
+    result = geweke("categorical")
     assert result.z_scores["value: log-likelihood"] > result.threshold
 
 

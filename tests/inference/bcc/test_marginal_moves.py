@@ -3,8 +3,11 @@
 import itertools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro
 import pytest
+import scipy.stats
 from helpers import (
     FAMILIES,
     broken,
@@ -12,6 +15,7 @@ from helpers import (
     errors,
     overconfident,
     problem_for,
+    quick,
     quiet_fit,
     small_matrix,
 )
@@ -19,7 +23,7 @@ from own import Exponential
 from scipy.special import betaln, logsumexp, softmax
 
 import coclust_ppl as cc
-from coclust_ppl.inference.bcc import gibbs, hamiltonian, marginal_moves
+from coclust_ppl.inference.bcc import coordinates, gibbs, hamiltonian
 from coclust_ppl.inference.common.starts import RandomStart
 
 MODELS = {
@@ -31,77 +35,104 @@ MODELS |= {
     "own": cc.BCC(3, 2, Exponential()),
     "fixed": cc.BCC(2, 2, "poisson", (0.1, 2.0)),
 }
+# Enough for a fault that touches only the smallest weights.
+REPLICATES = 3000
 
 
-def only(monkeypatch, moves):
+@pytest.fixture
+def patched(monkeypatch):
+    """JAX would go on running what it had traced before, and after, a patch."""
+    jax.clear_caches()
+    yield monkeypatch
+    jax.clear_caches()
+
+
+def only(patched, moves):
     if moves == "trajectory":
-        monkeypatch.setattr(marginal_moves, "redraw", lambda *args: None)
+        patched.setattr(hamiltonian, "redraw", lambda key, point, *_: point)
     if moves == "redraw":
-        monkeypatch.setattr(marginal_moves, "trajectory", lambda x, *args: (-np.inf, 0 * x))
+        patched.setattr(hamiltonian, "trajectory", lambda key, point, tuning, *_: (point, tuning))
 
 
-def test_the_likelihood_and_its_gradients():
-    rng = np.random.default_rng(0)
-    rows, cols = np.divmod(rng.permutation(4 * 37)[:100], 37)
-    stats, natural = rng.normal(size=(100, 3)), 5 * rng.normal(size=(2, 3, 3))
-    left, right = rng.normal(size=(2, 4)), rng.normal(size=(3, 37))
-    logits = left[:, None, rows] + right[:, cols] + natural @ stats.T
-    each, shares = logsumexp(logits, (0, 1)), softmax(logits, (0, 1))
-    in_row, in_col = np.eye(4)[rows], np.eye(37)[cols]
-    exact = each @ in_row, each @ in_col, shares.sum(1) @ in_row, shares.sum(0) @ in_col
-    table = marginal_moves.table_of(np.int32(rows), np.int32(cols), stats, (4, 37))
-    found = marginal_moves.likelihood(table, left, right, natural, True, True)
-    for ours, theirs in zip(found, (*exact, shares @ stats), strict=True):
-        np.testing.assert_allclose(ours, theirs, atol=1e-11)
+@pytest.mark.parametrize("name", ["gaussian", "categorical"])
+def test_the_likelihood_sums_over_the_blocks(name, double):
+    rng, data = np.random.default_rng(0), problem_for(x := small_matrix(name), FAMILIES[name])
+    side, n_stats = data.shards.by_row, data.family.n_statistics
+    rows, cols, values = (np.asarray(each)[: side.pointers[-1]] for each in side[:3])
+    left, right, natural = (rng.normal(0, 3, shape) for shape in ((2, 12), (3, 9), (2, 3, n_stats)))
+    logits = left[:, None, rows] + right[:, cols] + natural @ data.family.statistics(values, 0.0).T
+    exact = np.zeros(x.shape)
+    exact[rows, cols] = logsumexp(logits, (0, 1))
+    found = jax.jit(lambda: hamiltonian.Table.of(data, side).log_likelihoods(left, right, natural))
+    np.testing.assert_allclose(found(), exact, atol=1e-11)
+
+
+def test_the_coordinates_invert_and_carry_the_prior(double):
+    rng, size = np.random.default_rng(0), np.array([5.0])
+    inverse, forward = jax.jit(coordinates.of_weights), jax.jit(coordinates.to_weights)
+    gaps = []
+    for alpha in rng.gamma(2, 0.3, (6, 3)):
+        weights, score = rng.dirichlet(alpha), rng.normal()
+
+        def at(free, alpha=alpha):
+            """From two log ratios and the auxiliary score."""
+            logs = jax.nn.log_softmax(jnp.append(free[:2], 0))
+            return inverse(logs[:, None], alpha, size, free[2:])
+
+        free = np.append(np.log(weights[:2] / weights[2]), score)
+        logs, density = forward(at(free), alpha, size)
+        np.testing.assert_allclose(logs[:, 0], np.log(weights), atol=1e-9)
+        jacobian = np.hstack([at(free + h) - at(free - h) for h in 1e-5 * np.eye(3)]) / 2e-5
+        exact = scipy.stats.dirichlet.logpdf(weights, alpha) + np.log(weights).sum() - score**2 / 2
+        exact += (scipy.stats.gamma.logpdf(alpha, 2, scale=1 / 2) + np.log(alpha)).sum()
+        gaps.append(density + np.linalg.slogdet(jacobian)[1] - exact)
+    assert np.ptp(gaps) < 1e-6
+
+
+def geweke(name, replicates=500):
+    return cc.testing.geweke(
+        MODELS[name], "gibbs", (5, 3), replicates=replicates, steps=4, missing=0.2
+    )
+
+
+@pytest.mark.sampler
+def test_joint_distribution_with_levels():
+    assert (result := geweke("bernoulli", REPLICATES)).ok, result
+
+
+@pytest.mark.sampler
+@pytest.mark.parametrize("name", quick([x for x in MODELS if x != "bernoulli"], "RBC"))
+def test_joint_distribution(name):
+    assert (result := geweke(name)).ok, result
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moves", ["trajectory", "redraw"])
+def test_joint_distribution_of_each_move_alone(moves, patched):
+    only(patched, moves)
+    assert (result := geweke("bernoulli", REPLICATES)).ok, result
+
+
+@pytest.mark.slow
+def test_the_joint_distribution_test_fails_on_wrong_coordinates(patched):
+    real = coordinates.of_weights
+    patched.setattr(coordinates, "of_weights", lambda x, alpha, *rest: real(x, 3 * alpha, *rest))
+    result = geweke("bernoulli", REPLICATES)
+    assert result.z_scores.abs().max() > result.threshold
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["RBC", "categorical"])
-def test_the_force_is_the_gradient(name, monkeypatch):
-    """A wrong force would leave the sampler exact, and only slow."""
-    real, calls = marginal_moves.trajectory, []
-    monkeypatch.setattr(marginal_moves, "trajectory", lambda *x: calls.append(x) or real(*x))
-    quiet_fit(MODELS[name], small_matrix(name), "gibbs", chains=1, steps=8, warmup=8)
-    position, *_, table, blocks, grid = calls[-1]
-
-    def at(x):
-        return marginal_moves.log_posterior(x, table, blocks, grid, True)
-
-    slopes = [
-        (at(position + h)[0] - at(position - h)[0]) / 2e-6 for h in 1e-6 * np.eye(len(position))
-    ]
-    np.testing.assert_allclose(at(position)[1], slopes, rtol=1e-3, atol=1e-3)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("name", "moves"),
-    [*((name, "both") for name in MODELS), ("bernoulli", "trajectory"), ("bernoulli", "redraw")],
-)
-def test_joint_distribution(name, moves, monkeypatch):
-    only(monkeypatch, moves)
-    # Either axis may be the longer.
-    shape = (3, 5) if name in ("gaussian", "own", "categorical") else (5, 3)
-    result = cc.testing.geweke(MODELS[name], "gibbs", shape, steps=4, missing=0.2)
-    assert result.ok, result
-
-
-@pytest.mark.slow
-def test_the_joint_distribution_test_fails_on_wrong_moves(monkeypatch):
-    real = marginal_moves.coordinates
-    with monkeypatch.context() as patch:
-        patch.setattr(
-            marginal_moves, "coordinates", lambda x, alpha, *rest: real(x, 10 * alpha, *rest)
-        )
-        assert not cc.testing.geweke(MODELS["bernoulli"], "gibbs", (5, 3), steps=4, missing=0.2).ok
+def test_the_joint_distribution_test_fails_on_a_wrong_temperature(name, monkeypatch):
     broken(monkeypatch, "bcc_methods", "Gibbs", overconfident)
-    assert not cc.testing.geweke(MODELS["categorical"], "gibbs", (5, 3), steps=4, missing=0.2).ok
+    result = geweke(name)
+    assert result.z_scores["value: log-likelihood"] > result.threshold
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("moves", ["both", "trajectory", "redraw"])
-def test_the_collapsed_log_joint_has_its_exact_mean(moves, monkeypatch, double):
-    only(monkeypatch, moves)
+def test_the_collapsed_log_joint_has_its_exact_mean(moves, patched, double):
+    only(patched, moves)
     x = np.array([[1, 0], [1, 1], [0, 0.0]])
     (rows, cols), values = np.indices(x.shape).reshape(2, -1), x.ravel()
     choices = np.eye(2)[np.array([*itertools.product(range(2), repeat=12)])]
@@ -118,14 +149,15 @@ def test_the_collapsed_log_joint_has_its_exact_mean(moves, monkeypatch, double):
     assert errors(draws["log_joint"], softmax(log_joint) @ log_joint) < 4
 
 
-def test_a_family_that_cannot_be_interpreted_goes_without(double):
-    class Bounded(Exponential):
-        def natural(self, params):
-            return super().natural({"rate": jax.numpy.arctan(params["rate"])})
+def test_a_family_with_a_discrete_parameter_goes_without(double):
+    class Switched(Exponential):
+        def parameters(self, stats):
+            coin = numpyro.distributions.Bernoulli(jnp.full(stats.shape[:-1], 0.5))
+            return super().parameters(stats) | {"coin": numpyro.sample("coin", coin)}
 
-    assert (
-        hamiltonian.first_tuning(problem_for(small_matrix("poisson"), Bounded()), (2, 3), 0) is None
-    )
+    plain, switched = (problem_for(small_matrix("poisson"), x()) for x in (Exponential, Switched))
+    assert len(hamiltonian.first_tuning(plain, (2, 3), 0).masses) == 2 + 3 + 2 * 3
+    assert hamiltonian.first_tuning(switched, (2, 3), 0) is None
 
 
 @pytest.mark.slow

@@ -112,24 +112,26 @@ def test_enumeration_catches_a_wrong_kernel():
     assert np.abs(marginal_errors("categorical", Overconfident())).max() > 4.5
 
 
+def geweke(name, buffet):
+    model = cc.BOSC(None if buffet else 2, FAMILIES[name], max_blocks=2)
+    replicates = 1000 if buffet else 3000
+    return cc.testing.geweke(model, "gibbs", SHAPE, replicates=replicates, missing=0.12)
+
+
+@pytest.mark.sampler
 @pytest.mark.parametrize(
     ("name", "buffet"),
     [("gaussian", True), *(pytest.param(name, False, marks=pytest.mark.slow) for name in NAMES)],
 )
-@pytest.mark.slow
 def test_joint_distribution(name, buffet):
-    model = cc.BOSC(None if buffet else 2, FAMILIES[name], max_blocks=2)
-    # Seed 0 is a false alarm: its one z-score of 4.1 is 0.0 and -2.2 under the next two seeds.
-    result = cc.testing.geweke(
-        model, "gibbs", SHAPE, replicates=1000 if buffet else 3000, missing=0.12, seed=1
-    )
-    assert result.ok, result
+    assert (result := geweke(name, buffet)).ok, result
 
 
 @pytest.mark.slow
 def test_the_joint_distribution_test_fails_on_a_wrong_kernel(monkeypatch):
     broken(monkeypatch, "bosc", "Gibbs", overconfident)
-    assert not cc.testing.geweke(cc.BOSC(2), "gibbs", SHAPE, replicates=1000).ok
+    result = geweke("gaussian", True)
+    assert result.z_scores.abs().max() > result.threshold
 
 
 @pytest.mark.parametrize("name", NAMES)
