@@ -168,7 +168,7 @@ def trajectory(
 
     # A step of no length finds the first force, which is then compiled only once.
     first = IntegratorState(start, momentum, jnp.zeros(()), jnp.zeros_like(start))
-    last, gradients = jax.lax.scan(advance, first, np.append(0.0, np.ones(n_steps)))
+    last, gradients = jax.lax.scan(advance, first, jnp.ones(n_steps + 1).at[0].set(0))
     (before, after), ends = jax.lax.map(potential, jnp.stack([start, last.z]))
     gain = before - after + (momentum @ momentum - last.r @ last.r) / 2
     chance = jnp.where(jnp.isfinite(gain), jnp.exp(jnp.minimum(gain, 0)), 0)

@@ -123,7 +123,8 @@ class Cluster:
                 "restart some, and fit again; or wait longer, with "
                 f"dask.config.set({{{TIMEOUT!r}: '30 minutes'}})."
             ) from None
-        except OSError as error:
+        except Exception as error:
+            # What Dask raises depends on which of its parts was closed first.
             raise ClusterError(CLOSED) from error
 
     def _require_client(self) -> None:
