@@ -1,6 +1,6 @@
 """The data as the NumPyro models see it."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,21 @@ class Entries:
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def take(self, at: Int[Array, " some"]) -> "Entries":
+        """Some of the entries, in the same matrix.
+
+        Parameters
+        ----------
+        at : int array
+            Their places in this list.
+
+        Returns
+        -------
+        Entries
+        """
+        values = None if self.values is None else self.values[at]
+        return replace(self, rows=self.rows[at], cols=self.cols[at], values=values)
 
     def observed(self, family: Family) -> Array | None:
         """The values in the type that ``family``'s distribution takes.

@@ -3,35 +3,38 @@
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
-import jax
 import numpy as np
 
+from coclust_ppl._run.climbing import approximation
 from coclust_ppl._run.methods import Method, Outcome, Unsuitable
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.sampling import Sampling, doubling
 from coclust_ppl._run.target import Target
 from coclust_ppl._util import memory_limit
-from coclust_ppl.inference.common.generic import Cost, Mcmc, Svi, cost_of
 from coclust_ppl.inference.common.program import Program
-from coclust_ppl.inference.core.driver import best_of
 from coclust_ppl.inference.core.kernel import Kernel, NotFinite
-from coclust_ppl.inference.core.numerics import stack
 from coclust_ppl.inference.core.plan import FIRST_CHECK, Plan
+from coclust_ppl.inference.generic.cost import Cost
+from coclust_ppl.inference.generic.mcmc import Mcmc, Nuts
+from coclust_ppl.inference.generic.svi import Svi
 from coclust_ppl.inference.structures.base import Site
-from coclust_ppl.models.errors import InputError, check_positive
+from coclust_ppl.models.errors import InputError, check_count, check_positive
 
-# For estimates only: gradients in a NUTS step, and steps that SVI usually takes.
-LEAPFROGS, SVI_STEPS = 64, 2000
-DRAWS_PER_RESTART = 256
+# For estimates only: the steps that SVI usually takes.
+SVI_STEPS = 2000
+# The estimated seconds that a chain may sample for, if it stops by itself. Labels mix more slowly.
+PATIENCE, PATIENCE_WITH_LABELS = 60, 300
+# NumPyro counts a trajectory's steps in 32 bits.
+DEEPEST_TREE = 30
 
 
 @dataclass(frozen=True)
 class GenericMcmc(Sampling):
-    """NUTS, inside Gibbs updates if rows or columns have labels or positions.
+    """NUTS, and Gibbs updates of any labels or positions.
 
     Parameters
     ----------
@@ -39,38 +42,53 @@ class GenericMcmc(Sampling):
         Steps to take and discard first, over which NUTS adapts.
     target_accept : float
         NUTS's target acceptance rate. Raise it if draws diverge.
+    max_tree_depth : int
+        A trajectory of NUTS doubles at most this many times.
+    dense_mass : bool
+        Learn a full mass matrix, which suits a few correlated sites, in place of a diagonal one.
+    step_size : float
+        NUTS's first step size.
+    adapt_step_size, adapt_mass_matrix : bool
+        Whether the warm-up tunes it.
     max_hours : float
         A run that is estimated to take longer is refused at once.
     """
 
     warmup: Any = 300
     target_accept: float = 0.9
+    max_tree_depth: int = 10
+    dense_mass: bool = False
+    step_size: float = 1.0
+    adapt_step_size: bool = True
+    adapt_mass_matrix: bool = True
     max_hours: float = 0.5
     # What is sampled and its sites, if that is not the target's program.
     _sampled: tuple[Program, dict[str, Site]] | None = None
+    _budget: int = FIRST_CHECK
 
     def resolved(self, target: Target, request: Request) -> Self:
         self = super().resolved(target, request)
-        if check_positive("target_accept", self.target_accept) >= 1:
-            raise InputError(f"target_accept must be below 1; got {self.target_accept}.")
-        cost = _cost(self._program(target)[1])
-        gradients = (LEAPFROGS + cost.n_labels) * (self.warmup + (request.steps or FIRST_CHECK))
-        _require_affordable(cost, target.dataset.n_observed, request, gradients, self.max_hours)
-        return self
+        self._nuts()
+        cost, steps = (
+            Cost.of(self._program(target)[1]),
+            self.warmup + (request.steps or FIRST_CHECK),
+        )
+        limits = cost, target, request, self.max_hours
+        _require_affordable(steps * (seconds := cost.mcmc_seconds(None)), *limits)
+        if cost.evaluations and not self._sampled:
+            # Only a model that might be affordable is run, to see how its labels interact.
+            seconds = cost.mcmc_seconds(self.prepared(target)[1])
+            _require_affordable(steps * seconds, *limits)
+        patience = PATIENCE_WITH_LABELS if cost.evaluations else PATIENCE
+        return replace(self, _budget=doubling(patience / seconds, 4096))
 
     def kernel(self, target: Target) -> Kernel:
         program, sites = self._program(target)
         kept = tuple(name for name in target.kept if name in sites)
-        redrawn = tuple(name for name, site in sites.items() if site.redrawn)
-        return Mcmc(
-            program, kept, self.warmup, cost_of(sites).n_labels > 0, self.target_accept, redrawn
-        )
+        return Mcmc(program, kept, self.warmup, self._nuts())
 
     def plan(self, target: Target) -> Plan:
-        cost = cost_of(self._program(target)[1])
-        return Plan(
-            doubling(60 / ((LEAPFROGS + cost.n_labels) * cost.seconds), 4096), warmup=self.warmup
-        )
+        return Plan(self._budget, warmup=self.warmup)
 
     def run(self, target: Target, runner: Runner) -> Outcome:
         with _starting():
@@ -80,6 +98,19 @@ class GenericMcmc(Sampling):
         """What is sampled, and its sites."""
         return self._sampled or (target.declaration.program, target.probed)
 
+    def _nuts(self) -> Nuts:
+        if (accept := check_positive("target_accept", self.target_accept)) >= 1:
+            raise InputError(f"target_accept must be below 1; got {self.target_accept}.")
+        if (depth := check_count("max_tree_depth", self.max_tree_depth)) > DEEPEST_TREE:
+            raise InputError(f"max_tree_depth must be at most {DEEPEST_TREE}; got {depth}.")
+        flags = {
+            x: getattr(self, x) for x in ("dense_mass", "adapt_step_size", "adapt_mass_matrix")
+        }
+        for name, flag in flags.items():
+            if not isinstance(flag, bool | np.bool_):
+                raise InputError(f"{name} must be True or False; got {flag!r}.")
+        return Nuts(accept, depth, step_size=check_positive("step_size", self.step_size), **flags)
+
 
 @dataclass(frozen=True)
 class GenericSvi(Method):
@@ -88,7 +119,7 @@ class GenericSvi(Method):
     Parameters
     ----------
     learning_rate : float
-        Adam's first step size.
+        Adam's first step size. A mean's is in units of its standard deviation.
     tolerance : float
         A restart stops once its ELBO gains less than this per step and entry.
     max_hours : float
@@ -104,39 +135,20 @@ class GenericSvi(Method):
         rate, tolerance = (
             check_positive(name, getattr(self, name)) for name in ("learning_rate", "tolerance")
         )
-        cost, n_entries = _cost(target.probed), target.dataset.n_observed
-        if cost.n_labels:
+        if redrawn := [name for name, site in target.probed.items() if site.redrawn]:
             raise Unsuitable(
-                "SVI cannot sum out one label per row or column, because their plates cross. "
-                "Use method='mcmc'."
+                f"SVI needs a gradient, and {redrawn[0]!r} has none. Use method='mcmc'."
             )
-        _require_affordable(cost, n_entries, request, request.steps or SVI_STEPS, self.max_hours)
-        summed = tuple(name for name, site in target.probed.items() if site.options)
-        kernel = Svi(target.declaration.program, target.kept, summed, rate)
+        cost, steps = Cost.of(target.probed), request.steps or SVI_STEPS
+        limits = cost, target, request, self.max_hours
+        _require_affordable(steps * cost.svi_seconds(None), *limits)
+        kernel = Svi(target.declaration.program, target.kept, rate)
         data = kernel.prepare(target.entries(), target.dataset.family)
-        plan = Plan(5 * SVI_STEPS, tolerance * n_entries, window=200, noisy=True)
+        _require_affordable(steps * cost.svi_seconds(data), *limits)
+        plan = Plan(5 * SVI_STEPS, tolerance * target.dataset.n_observed, window=200, noisy=True)
         with _starting():
-            chains, history = runner.run(kernel, data, plan, vars(self))
-
-        kernel._before_tracing(data)
-        keys = jax.random.split(jax.random.key(request.seed), request.chains)
-        each = stack(
-            [
-                kernel.sample(key, chain.state, data, DRAWS_PER_RESTART)
-                for key, chain in zip(keys, chains, strict=True)
-            ]
-        )
-        values = {name: x.reshape(-1, *x.shape[2:]) for name, x in each.items()}
-        reference = best_of(history.final) * DRAWS_PER_RESTART + np.arange(DRAWS_PER_RESTART)
-        return target.draws(values, reference), history, None
-
-
-def _cost(sites: dict[str, Site]) -> Cost:
-    if not any(site.sampled and not (site.observed or site.discrete) for site in sites.values()):
-        raise Unsuitable(
-            "For generic inference the model needs at least one continuous latent site."
-        )
-    return cost_of(sites)
+            chains, history = runner.run(kernel, data, plan, self.used())
+        return approximation(kernel, data, chains, history, target), history, None
 
 
 @contextmanager
@@ -153,12 +165,12 @@ def _starting() -> Iterator[None]:
 
 
 def _require_affordable(
-    cost: Cost, n_entries: int, request: Request, gradients: int, max_hours: float
+    seconds: float, cost: Cost, target: Target, request: Request, max_hours: float
 ) -> None:
     """Refuse a run that would take too long or too much memory, and say what size would do."""
     at_once = min(request.chains, os.cpu_count() or 1)
-    hours = gradients * cost.seconds * request.chains / at_once / 3600
-    n_bytes = cost.bytes * at_once
+    hours = seconds * request.chains / at_once / 3600
+    n_bytes, n_entries = cost.bytes * at_once, target.dataset.n_observed
     allowed = max_hours if max_hours == np.inf else check_positive("max_hours", max_hours)
     excess = max(hours / allowed, n_bytes / memory_limit())
     if excess > 1:

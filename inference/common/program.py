@@ -2,7 +2,7 @@
 
 Its observed site is ``"value"``, inside the plate ``"entry"``. Discrete sites in that plate are
 summed out; all others are sampled. A site with ``infer={"redraw": True}`` has no useful gradient,
-and only observed sites depend on it.
+and is proposed from its prior.
 """
 
 from collections.abc import Callable
@@ -15,13 +15,16 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float
 from numpyro import handlers
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, Independent
 from numpyro.primitives import Messenger
 
 from coclust_ppl.inference.core.numerics import HANDLERS, run_model
 from coclust_ppl.inference.structures.base import Dims, Site
 from coclust_ppl.models import Entries
 from coclust_ppl.models.families.base import Family, Params
+
+# The term of the log joint that has one element for each entry.
+ENTRIES = "value"
 
 
 @dataclass(frozen=True)
@@ -64,8 +67,14 @@ def probe(program: Program, entries: Any, family: Any) -> dict[str, Site]:
     return sites
 
 
-def trace_at(program: Program, entries: Any, family: Any, sites: Params) -> dict[str, Any]:
-    """The sample and deterministic sites' records, given the latent ones.
+def trace_at(
+    program: Program,
+    entries: Any,
+    family: Any,
+    sites: Params,
+    convert: Callable[[dict[str, Any], Any], Any] = lambda site, x: x,
+) -> dict[str, Any]:
+    """The sample and deterministic sites' records, given what ``convert`` makes the latent ones.
 
     Per-entry choices that are not given take all their values, each on a leading axis of its own.
     """
@@ -74,8 +83,10 @@ def trace_at(program: Program, entries: Any, family: Any, sites: Params) -> dict
     def value(site: dict[str, Any]) -> Any:
         if site["type"] != "sample" or site["is_observed"]:
             return None
-        if site["name"] in sites or not _enumeration(site).get("enumerate"):
-            return sites.get(site["name"])
+        if site["name"] in sites:
+            return convert(site, sites[site["name"]])
+        if not is_summed(site):
+            return None
         summed.append(site["name"])
         return site["fn"].enumerate_support(expand=False).reshape(-1, *[1] * len(summed))
 
@@ -85,24 +96,53 @@ def trace_at(program: Program, entries: Any, family: Any, sites: Params) -> dict
     }
 
 
+def log_terms(trace: dict[str, Any], added: Params) -> dict[str, Float[Array, "..."]]:
+    """Each site's log densities, element by element, with any ``added`` to them.
+
+    All the sites in the plate ``"entry"`` make one term, ``ENTRIES``, with one element for each
+    entry and the choices summed out.
+    """
+    terms = _site_logs(trace, added)
+    by_entry = [terms.pop(name) for name in [*terms] if is_per_entry(trace[name])]
+    return terms | ({ENTRIES: _summed_out(by_entry)} if by_entry else {})
+
+
 def log_densities(trace: dict[str, Any]) -> dict[str, Float[Array, ""]]:
     """The terms of the log joint, by site. Choices that are summed out count under ``"value"``."""
-    terms, by_entry = {}, []
+    logs = _site_logs(trace, {})
+    mixed = [
+        logs.pop(name) for name in [*logs] if is_per_entry(trace[name]) and logs[name].ndim > 1
+    ]
+    if mixed:
+        logs["value"] = logs.get("value", 0) + _summed_out(mixed)
+    return {name: x.sum() for name, x in logs.items()}
+
+
+def _site_logs(trace: dict[str, Any], added: Params) -> dict[str, Float[Array, "..."]]:
+    """In the plate ``"entry"``, the only axes are those of the entries and of their choices."""
+    found = {}
     for name, site in trace.items():
         if site["type"] == "sample":
-            log = site["fn"].log_prob(site["value"]) * (
-                1 if site["scale"] is None else site["scale"]
-            )
-            if _is_per_entry(site) and log.ndim > 1:
-                by_entry.append(log)
-            else:
-                terms[name] = log.sum()
-    if by_entry:
-        logs = sum(by_entry, jnp.zeros(()))
-        terms["value"] = (
-            terms.get("value", 0) + logsumexp(logs.reshape(-1, logs.shape[-1]), 0).sum()
-        )
-    return terms
+            distribution = site["fn"] if is_per_entry(site) else elementwise(site["fn"])
+            logs = jnp.asarray(distribution.log_prob(site["value"]), float)
+            logs = logs if site["scale"] is None else logs * site["scale"]
+            found[name] = logs + added.get(name, 0)
+            if is_per_entry(site):
+                plates = site["cond_indep_stack"]
+                found[name] = found[name].sum([x.dim for x in plates if x.name != "entry"])
+    return found
+
+
+def _summed_out(logs: list[Float[Array, "... entries"]]) -> Float[Array, " entries"]:
+    joint = sum(logs[1:], logs[0])
+    return joint if joint.ndim == 1 else logsumexp(joint.reshape(-1, joint.shape[-1]), 0)
+
+
+def elementwise(distribution: Distribution) -> Distribution:
+    """Without any ``to_event``, so that each element has its own log density."""
+    while isinstance(distribution, Independent):
+        distribution = distribution.base_dist
+    return distribution
 
 
 def entry_mixture(
@@ -142,7 +182,7 @@ class _Conditional(Messenger):
         distribution, value = msg["fn"], self.draw.get(msg["name"])
         if msg["name"] == "value":
             self.distribution, msg["value"] = distribution, jnp.zeros(())
-        elif self.summed and _enumeration(msg).get("enumerate"):
+        elif self.summed and is_summed(msg):
             self.depth += 1
             msg["value"] = distribution.enumerate_support(expand=False).reshape(
                 -1, *[1] * self.depth
@@ -185,7 +225,7 @@ class _Summing(Messenger):
             msg.update(cond_indep_stack=[], infer=msg.get("infer", {}) | named)
         elif msg["name"] == "value" and self.depth:
             msg["fn"] = _Mixture(self.log_weights, msg["fn"])
-        elif not msg.get("is_observed") and _enumeration(msg).get("enumerate"):
+        elif not msg.get("is_observed") and is_summed(msg):
             self.depth += 1
             options = msg["fn"].enumerate_support(expand=False).reshape(-1, *[1] * self.depth)
             msg.update(value=options, stop=True)
@@ -214,10 +254,16 @@ def _enumeration(site: dict[str, Any]) -> dict[str, Any]:
     if site["type"] != "sample" or site["name"] == "value" or not site["fn"].has_enumerate_support:
         return {}
     # A row's label reaches entries by indexing, which enumeration would get silently wrong.
-    return {"enumerate": "parallel" if _is_per_entry(site) else None}
+    return {"enumerate": "parallel" if is_per_entry(site) else None}
 
 
-def _is_per_entry(site: dict[str, Any]) -> bool:
+def is_summed(site: dict[str, Any]) -> bool:
+    """Whether a latent site is a per-entry choice."""
+    return bool(_enumeration(site).get("enumerate"))
+
+
+def is_per_entry(site: dict[str, Any]) -> bool:
+    """Whether a site is in the plate ``"entry"``."""
     return any(frame.name == "entry" for frame in site["cond_indep_stack"])
 
 
@@ -233,7 +279,7 @@ def _describe(site: dict[str, Any]) -> Site:
         return Site(shape, plates, False, False, False, 0)
     latent = site["name"] != "value" and not site["is_observed"]
     options = (
-        len(distribution.enumerate_support(expand=False))
+        len(elementwise(distribution).enumerate_support(expand=False))
         if latent and distribution.has_enumerate_support
         else 0
     )

@@ -1,0 +1,1 @@
+"""Inference that knows only a model's NumPyro function: the methods "mcmc" and "svi"."""
