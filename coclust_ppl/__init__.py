@@ -30,6 +30,7 @@ from coclust_ppl._zoo.bosc import BOSC
 from coclust_ppl._zoo.custom import CustomModel
 from coclust_ppl._zoo.dpcc import DPCC
 from coclust_ppl._zoo.ensembles import DPCCE, MPCCE
+from coclust_ppl._zoo.lbm import LBM
 from coclust_ppl._zoo.loading import load
 from coclust_ppl._zoo.mpcc import MPCC
 from coclust_ppl.inference.core.cluster import ClusterError
@@ -42,6 +43,7 @@ __all__ = [
     "BOSC",
     "DPCC",
     "DPCCE",
+    "LBM",
     "MPCC",
     "MPCCE",
     "RBC",

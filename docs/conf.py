@@ -28,6 +28,7 @@ CONTENTS = {
         "docs/bcc",
         "docs/rbc",
         "docs/bosc",
+        "docs/lbm",
         "docs/nonparametric",
         "docs/additive",
         "docs/own-models",

@@ -5,6 +5,7 @@ from coclust_ppl.models._bcc_rbc import bcc, rbc
 from coclust_ppl.models._bosc import bosc
 from coclust_ppl.models._dpcc import dpcc
 from coclust_ppl.models._ensembles import Base, Bases, dpcce, mpcce
+from coclust_ppl.models._lbm import lbm
 from coclust_ppl.models._mpcc import mpcc
 from coclust_ppl.models.entries import Entries
 
@@ -17,6 +18,7 @@ __all__ = [
     "bosc",
     "dpcc",
     "dpcce",
+    "lbm",
     "mpcc",
     "mpcce",
     "rbc",

@@ -36,15 +36,22 @@ def dpcc(
         The Dirichlet processes' concentrations of the rows and of the columns. By default they are
         learnt, under Gamma(2, 2) priors.
     """
-    row_labels, col_labels = partitions(entries.shape, max_clusters, concentration)
+    labels = partitions(entries.shape, max_clusters, concentration)
+    values_in_blocks(entries, labels, (max_clusters, max_clusters), family)
+
+
+def values_in_blocks(
+    entries: Entries, labels: list[Int[Array, " size"]], n_clusters: tuple[int, int], family: Family
+) -> None:
+    """The sites of each block's parameters, and of each entry's value given its block."""
     with (
-        numpyro.plate("row_cluster", max_clusters, dim=-2),
-        numpyro.plate("col_cluster", max_clusters, dim=-1),
+        numpyro.plate("row_cluster", n_clusters[0], dim=-2),
+        numpyro.plate("col_cluster", n_clusters[1], dim=-1),
     ):
         blocks = family.block_sites()
 
     with numpyro.plate("entry", len(entries)):
-        i, j = row_labels[entries.rows], col_labels[entries.cols]
+        i, j = labels[0][entries.rows], labels[1][entries.cols]
         block = {name: value[i, j] for name, value in blocks.items()}
         distribution = family.distribution(block, entries.effect(family))
         numpyro.sample("value", distribution, obs=entries.observed(family))

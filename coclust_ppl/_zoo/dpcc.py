@@ -16,14 +16,16 @@ from coclust_ppl._run.request import Request
 from coclust_ppl._run.sampling import doubling
 from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._util import CapacityWarning
+from coclust_ppl._zoo import sweeps
 from coclust_ppl._zoo.base import Concern, check_concentration, pair_of
-from coclust_ppl._zoo.nonparametric import (
+from coclust_ppl._zoo.partitioned import (
     FULL,
     Nonparametric,
-    PartitionPrior,
     PartitionSampling,
-    uninterpreted,
+    TruncatedPrior,
+    grid_declaration,
 )
+from coclust_ppl.inference.common.partition_priors import Restaurant
 from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.core.kernel import Kernel
 from coclust_ppl.inference.core.plan import Plan
@@ -31,21 +33,16 @@ from coclust_ppl.inference.dpcc.collapsed import CollapsedGibbs
 from coclust_ppl.inference.dpcc.gibbs import DpGibbs
 from coclust_ppl.inference.structures.base import AXES, Values
 from coclust_ppl.inference.structures.grids import TruncatedGrid
-from coclust_ppl.models.errors import InputError, check_choice, check_count
+from coclust_ppl.models.errors import check_choice, check_count
 
 SCRAMBLED = 0.7
 FEW_ITEMS = 1000
-# The collapsed sampler is the default up to this many observed cells.
-MOST_COLLAPSED = 50_000
-# Cells times sweeps that its chain may take. A sweep also costs as much as this many cells.
-MOST_CELL_SWEEPS, OVERHEAD = 7e8, 3000
-PLAIN_COST = 2.5
 # The levels through which each sampler's truncation grows. A blocked sweep's cost follows it.
 LEVELS = {"collapsed": (64, 96, 128, 192, 256, 384), "blocked": (64, 128)}
 
 
 @dataclass(frozen=True)
-class DirichletProcess(PartitionPrior):
+class DirichletProcess(TruncatedPrior):
     """One on each axis. If it ``grows``, a run that fills ``max_clusters`` raises it."""
 
     concentration: Any = None
@@ -65,23 +62,13 @@ class DirichletProcess(PartitionPrior):
 
     @property
     def declaration(self) -> Declaration:
-        dims: dict[str, tuple[str, ...]] = {
-            f"{axis}_weights": (f"{axis}_cluster",) for axis in AXES
-        }
-        dims |= {"probabilities": ("row_cluster", "col_cluster", "level")}
         settings = ("max_clusters", self.truncation), ("concentration", pair_of(self.concentration))
-        program = Program(models.dpcc, settings, paddable=True)
-        return Declaration(program, ("row_labels", "col_labels"), dims, TruncatedGrid)
+        return grid_declaration(Program(models.dpcc, settings, paddable=True), TruncatedGrid)
 
-    @property
-    def kernel_fields(self) -> dict[str, Any]:
-        """Those of a ``DirichletKernel``."""
+    def restaurant(self, limit: int | None = None) -> Restaurant:
+        """As kernels take it."""
         fixed = pair_of(self.concentration)
-        return {
-            "truncation": self.truncation,
-            "learn": fixed is None,
-            "concentration": fixed or (1.0, 1.0),
-        }
+        return Restaurant(self.truncation, fixed is None, fixed or (1.0, 1.0), limit)
 
     def concerns(self, draws: Values, shape: tuple[int, int]) -> list[Concern]:
         truncation = draws["row_weights"].shape[1]
@@ -113,7 +100,7 @@ class DirichletSampling(PartitionSampling[DirichletProcess]):
     sampler : {"collapsed", "blocked"}, optional
         How the entries are clustered: one row at a time with merge-split moves, which mixes far
         better, or all rows at once. By default collapsed, up to 50,000 observed cells, or
-        fewer for a costly family.
+        fewer for a costly family or a nearly empty matrix.
     """
 
     warmup: Any = None
@@ -126,7 +113,7 @@ class DirichletSampling(PartitionSampling[DirichletProcess]):
         self = replace(
             self.under(replace(prior, max_clusters=level, grows=prior.max_clusters is None)),
             sampler=sampler,
-            warmup=(32 if collapsed else 256) if self.warmup is None else self.warmup,
+            warmup=(sweeps.WARMUP if collapsed else 256) if self.warmup is None else self.warmup,
         )
         return super().resolved(target, request)
 
@@ -141,14 +128,12 @@ class DirichletSampling(PartitionSampling[DirichletProcess]):
         return 1.25 if sum(dataset.shape) <= FEW_ITEMS else 0.6
 
     def kernel(self, target: Target) -> Kernel:
-        data, priors = target.dataset, self.kernel_fields(target)
+        data, prior = target.dataset, self.restaurant(target)
         if (self.sampler or self._sampler(data)) == "collapsed":
-            return CollapsedGibbs(sweeps=sweeps_for(_cells(data)), **priors)
+            return CollapsedGibbs(prior, sweeps.sweeps_on(data))
         # A split or merge costs about as much as a sweep, which matters only on large data.
         period = 1 if sum(data.shape) <= FEW_ITEMS else 8
-        return DpGibbs(
-            period=period, scrambled=SCRAMBLED, first=24 if self.prior.grows else None, **priors
-        )
+        return DpGibbs(prior, period, SCRAMBLED, 24 if self.prior.grows else None)
 
     def entries(self, target: Target) -> Any:
         return target.sharded(list_zeros=self.sampler == "collapsed")
@@ -156,13 +141,10 @@ class DirichletSampling(PartitionSampling[DirichletProcess]):
     def plan(self, target: Target) -> Plan:
         plan = super().plan(target)
         data, crowding = target.dataset, self.prior.truncation / 32 if self.prior.grows else 1
-        affordable = plan.steps / crowding
         if self.sampler == "collapsed":
-            cells = (data.n_observed + OVERHEAD) * (sweeps := sweeps_for(_cells(data)))
-            # Half the usual draws may be enough when each is many sweeps from the last.
-            plan = replace(plan, first_check=plan.first_check // (2 if sweeps >= 4 else 1))
-            affordable = MOST_CELL_SWEEPS / (cells * crowding * _cost(data))
-        elif data.schema.types is not None or data.family._by_quadrature:
+            return sweeps.collapsed_plan(plan, data, crowding)
+        affordable = plan.steps / crowding
+        if data.schema.types is not None or data.family._by_quadrature:
             affordable /= data.family.n_statistics / 2
         return replace(plan, steps=doubling(affordable, plan.steps))
 
@@ -172,46 +154,22 @@ class DirichletSampling(PartitionSampling[DirichletProcess]):
     def used(self) -> dict[str, Any]:
         return super().used() | {"truncation": self.prior.truncation}
 
-    def kernel_fields(self, target: Target) -> dict[str, Any]:
-        """The prior's, and the number of clusters from which the truncation should grow."""
+    def restaurant(self, target: Target) -> Restaurant:
+        """The prior, with the number of clusters from which the truncation should grow."""
         level = self.prior.truncation
         grows = self.prior.grows and self._next_level and level < max(target.dataset.shape)
-        return self.prior.kernel_fields | {"limit": math.ceil(FULL * level) if grows else None}
+        return self.prior.restaurant(math.ceil(FULL * level) if grows else None)
 
     @property
     def _next_level(self) -> int | None:
         return next((x for x in LEVELS[self.sampler] if x > self.prior.truncation), None)
 
     def _sampler(self, data: Dataset) -> str:
-        if self.sampler is not None:
-            check_choice("sampler", self.sampler, ["collapsed", "blocked"])
-        if self.sampler == "blocked" or (self.sampler is None and _cells(data) > MOST_COLLAPSED):
-            return "blocked"
-        if (operation := uninterpreted(data.family)) and self.sampler:
-            raise InputError(
-                f"The collapsed sampler cannot evaluate {operation!r} in "
-                f"{type(data.family).__name__}.log_marginal. Use sampler='blocked'."
-            )
-        return "blocked" if operation else "collapsed"
-
-
-def sweeps_for(n_cells: int) -> int:
-    """In a step: enough to outweigh the cost of keeping and checking a draw."""
-    return int(np.clip(80_000 // n_cells, 1, 12))
-
-
-def _cost(data: Dataset) -> float:
-    """About that of a cell's marginal likelihood, against a look-up in a table."""
-    costs = [5 * x.n_statistics if x._by_quadrature else PLAIN_COST for x in data.family._parts]
-    if data.schema.types is None:
-        return 1.0 if data.family.n_levels else costs[0]
-    # Each type has few columns, so few of them share a block.
-    return 3 * np.array(costs)[data.schema.types].mean()
-
-
-def _cells(data: Dataset) -> int:
-    """The number of plain cells that take as long to sweep."""
-    return int(data.n_observed * max(_cost(data) / PLAIN_COST, 1))
+        if self.sampler is None:
+            return "collapsed" if sweeps.suits_collapsed(data) else "blocked"
+        if check_choice("sampler", self.sampler, ["collapsed", "blocked"]) == "collapsed":
+            sweeps.require_interpreted(data.family, "sampler='blocked'")
+        return self.sampler
 
 
 @dataclass(frozen=True, repr=False)

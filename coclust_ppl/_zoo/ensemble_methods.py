@@ -15,9 +15,10 @@ from coclust_ppl._run.methods import described_fields
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.sampling import Experiment, Sampling
 from coclust_ppl._run.target import Declaration, Target
-from coclust_ppl._zoo.dpcc import DirichletProcess, DirichletSampling, sweeps_for
+from coclust_ppl._zoo.dpcc import DirichletProcess, DirichletSampling
 from coclust_ppl._zoo.mpcc import MOST_CELLS, MondrianSampling
-from coclust_ppl._zoo.nonparametric import PartitionPrior
+from coclust_ppl._zoo.partitioned import PartitionPrior
+from coclust_ppl._zoo.sweeps import sweeps_for
 from coclust_ppl.inference.common.partitions import Predicting, WithBases
 from coclust_ppl.inference.common.program import Program, probe
 from coclust_ppl.inference.common.refining import Refining, predicting
@@ -162,7 +163,7 @@ class DirichletConsensus(OnBases):
 
     def consensus_kernel(self, target: Target) -> Kernel:
         sweeps = sweeps_for(50 * sum(target.dataset.shape))
-        return Consensus(sweeps=sweeps, **self._consensus.kernel_fields(target))
+        return Consensus(self._consensus.restaurant(target), sweeps)
 
     def alone(self, target: Target) -> Self:
         return super(DirichletConsensus, self.under(self._refining.alone(target).prior)).alone(
@@ -184,7 +185,7 @@ class MondrianConsensus(OnBases):
     _refining: Any = MondrianSampling()
 
     def consensus_kernel(self, target: Target) -> Kernel:
-        grid, prior = Consensus(**DirichletProcess().kernel_fields), self._consensus.prior
+        grid, prior = Consensus(DirichletProcess().restaurant()), self._consensus.prior
         if all(base.n_labels[2] for base in self.bases.each):
             # A Mondrian base is nearly a start as it is, and chains that differ predict better.
             grid = replace(grid, burn_in=4)

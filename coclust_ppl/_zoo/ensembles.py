@@ -32,7 +32,7 @@ from coclust_ppl._zoo.ensemble_methods import (
     declaration_of,
 )
 from coclust_ppl._zoo.mpcc import MPCC, MondrianProcess, MondrianSampling, truncation_for
-from coclust_ppl._zoo.nonparametric import Nonparametric
+from coclust_ppl._zoo.partitioned import Nonparametric
 from coclust_ppl.families import Categorical
 from coclust_ppl.inference.common.refining import split_sites
 from coclust_ppl.inference.core.adapter import NumPyroKernel

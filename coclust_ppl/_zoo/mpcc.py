@@ -16,13 +16,14 @@ from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._util import CapacityWarning
 from coclust_ppl._zoo.base import Concern, Model
 from coclust_ppl._zoo.dpcc import FEW_ITEMS
-from coclust_ppl._zoo.nonparametric import (
+from coclust_ppl._zoo.partitioned import (
     FULL,
     Nonparametric,
-    PartitionPrior,
     PartitionSampling,
-    uninterpreted,
+    TruncatedPrior,
 )
+from coclust_ppl._zoo.sweeps import uninterpreted
+from coclust_ppl.inference.common.partition_priors import Restaurant
 from coclust_ppl.inference.common.partitions import Predicting
 from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.core.kernel import Kernel
@@ -40,7 +41,7 @@ MOST_BLOCKS = 160
 
 
 @dataclass(frozen=True)
-class MondrianProcess(PartitionPrior):
+class MondrianProcess(TruncatedPrior):
     """With a ``budget`` that is learnt unless it is given."""
 
     budget: float | None = None
@@ -96,7 +97,7 @@ class MondrianSampling(PartitionSampling[MondrianProcess]):
             sweeps = min(math.prod(shape) / 200, 6000 / sum(shape)) / cost
             return Predicting(self.prior.collapsed(sweeps))
         period = 1 if sum(shape) <= FEW_ITEMS else 8
-        return Predicting(self.prior.jumps(DpGibbs(32, True, period=period)))
+        return Predicting(self.prior.jumps(DpGibbs(Restaurant(32, True), period=period)))
 
     def plan(self, target: Target) -> Plan:
         plan = super().plan(target)

@@ -49,11 +49,17 @@ def log_beta(concentration: Float[Array, "*batch clusters"]) -> Float[Array, "*b
     return each.sum(-1) - log_gamma(concentration.sum(-1))
 
 
+def log_marginal(
+    concentration: Float[Array, " clusters"], counts: Float[Array, "*batch clusters"]
+) -> Float[Array, "*batch"]:
+    """The Dirichlet-multinomial probability of a sequence with these counts."""
+    return log_beta(concentration + counts) - log_beta(concentration)
+
+
 @jax.jit
 def collapsed_log_joint(memberships: Memberships) -> Float[Array, ""]:
     """E log p(choices, weights) - E log q(weights), at the q that is best for these counts."""
-    counts, concentration = memberships
-    return log_beta(concentration + counts).sum() - len(counts) * log_beta(concentration)
+    return log_marginal(memberships.concentration, memberships.counts).sum()
 
 
 def log_prior(concentration: Float[Array, "*batch clusters"]) -> Float[Array, "*batch"]:

@@ -21,8 +21,9 @@ from coclust_ppl.inference.core.statistics import (
 )
 from coclust_ppl.models.families import Family
 
+Probs = Float[Array, "size clusters"]
 # From each row's or column's expected log-likelihood under each cluster to its membership vector.
-Respond = Callable[[Float[Array, "size clusters"]], Float[Array, "size clusters"]]
+Respond = Callable[[Float[Array, "size clusters"]], Probs]
 
 
 class Blocks(NamedTuple):
@@ -92,9 +93,11 @@ class BlockModel(Kernel):
     It is the tied update without the division by the row's size. A row's log-likelihoods are
     summed, not averaged, so clusters form where the mixed-membership updates would wash them out.
     The clusters' proportions are learnt, which empties those that are not needed, unless ``even``.
+    Their Dirichlet priors give each row cluster, and each column cluster, a ``concentration``.
     """
 
     even: bool = False
+    concentration: tuple[float, float] = (1.0, 1.0)
 
     tempers: ClassVar[str] = "joint"
     _name = "block-model"
@@ -107,35 +110,33 @@ class BlockModel(Kernel):
             data,
             state.blocks,
             state.col_probs,
-            self._respond(data.rows, state.row_probs, temperature),
-            self._respond(data.cols, state.col_probs, temperature),
+            self._respond(data, 0, state.row_probs, temperature),
+            self._respond(data, 1, state.col_probs, temperature),
         )
         blocks, elbo = update_blocks(state.blocks.family, stats)
-        elbo += data.log_base + self._elbo(data.rows, row_probs) + self._elbo(data.cols, col_probs)
+        elbo += data.log_base + self._elbo(data, 0, row_probs) + self._elbo(data, 1, col_probs)
         return State(row_probs, col_probs, blocks), Info(elbo)
 
     def _padded(self, state: State, data: Problem) -> tuple[State, Problem]:
         rows, cols = (data.widened(padded(probs), i) for i, probs in enumerate(state[:2]))
         return State(rows, cols, state.blocks.widened(data)), data.padded()
 
-    def _respond(
-        self, axis: Axis, probs: Float[Array, "size clusters"], temperature: Float[Array, ""]
-    ) -> Respond:
+    def _respond(self, data: Problem, a: int, probs: Probs, temperature: Temperature) -> Respond:
+        axis = (data.rows, data.cols)[a]
         known = axis.known[:, None]
         allowed = (known < 0) | (known == jnp.arange(probs.shape[1]))
-        log_prior: Any = 0.0 if self.even else dirichlet.log_weights(_proportions(axis, probs))
+        log_prior: Any = 0.0 if self.even else dirichlet.log_weights(self._weights(axis, a, probs))
         log_prior = jnp.where(allowed & (axis.concentration > 0), log_prior, -jnp.inf)
         return lambda scores: jax.nn.softmax((log_prior + scores) / temperature)
 
-    def _elbo(self, axis: Axis, probs: Float[Array, "size clusters"]) -> Float[Array, ""]:
+    def _elbo(self, data: Problem, a: int, probs: Probs) -> Float[Array, ""]:
+        axis = (data.rows, data.cols)[a]
         entropy = (axis.sizes > 0) @ entr(probs).sum(1)
-        return (
-            entropy
-            if self.even
-            else entropy + dirichlet.collapsed_log_joint(_proportions(axis, probs))
-        )
+        if self.even:
+            return entropy
+        return entropy + dirichlet.collapsed_log_joint(self._weights(axis, a, probs))
 
-
-def _proportions(axis: Axis, probs: Float[Array, "size clusters"]) -> dirichlet.Memberships:
-    # Empty rows or columns say nothing about the proportions, and would only slow them down.
-    return dirichlet.Memberships(((axis.sizes > 0) @ probs)[None], jnp.sign(axis.concentration))
+    def _weights(self, axis: Axis, a: int, probs: Probs) -> dirichlet.Memberships:
+        # The labels of empty rows or columns are summed out, which leaves the evidence as it is.
+        counts = (axis.sizes > 0) @ probs
+        return dirichlet.Memberships(counts[None], self.concentration[a] * (axis.concentration > 0))

@@ -1,4 +1,4 @@
-"""Collapsed Gibbs sampling with merge-split moves, for DPCC and DPCCE.
+"""Collapsed Gibbs sampling with merge-split moves, for DPCC, DPCCE and the latent block model.
 
 The loops are sequential and change size, so they are in Numba, which is imported on first use.
 """
@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, UInt32
 
-from coclust_ppl.inference.common.partitions import (
-    DirichletKernel,
-    draw_weights,
+from coclust_ppl.inference.common.partition_priors import (
+    Prior,
     partition_sites,
+    partitions_in,
     sizes_of,
-    with_blocks,
 )
+from coclust_ppl.inference.common.partitions import with_blocks
 from coclust_ppl.inference.common.starts import spectral_labels
-from coclust_ppl.inference.core.kernel import Info, Sites, Temperature
-from coclust_ppl.inference.core.layout import padded
+from coclust_ppl.inference.core.kernel import Info, Kernel, Sites, Temperature
+from coclust_ppl.inference.core.layout import Layout, padded
 from coclust_ppl.inference.core.numerics import Opaque, on_host
-from coclust_ppl.inference.core.statistics import Labelled
+from coclust_ppl.inference.core.statistics import Labelled, Problem, build_problem, entry_statistics
 from coclust_ppl.inference.core.variates import generator, key_words, philox_key
 from coclust_ppl.inference.structures.base import AXES
 from coclust_ppl.models import Bases
@@ -33,10 +33,12 @@ from coclust_ppl.models.families import ByColumn, Family
 Labels = Int[np.ndarray, " size"]
 
 NO_RUNS = np.zeros((0, 4), np.int64)
+# Under a Chinese restaurant: more than are likely to be needed, since merging is easier.
+FIRST_CLUSTERS = 16
 
 
 class State(NamedTuple):
-    """The labels, numbered with no gaps; the concentrations; and the randomness for a draw."""
+    """The labels, the concentrations, and the randomness for a draw."""
 
     labels: list[Labels]
     alphas: Float[np.ndarray, " 2"]
@@ -44,12 +46,12 @@ class State(NamedTuple):
 
     @staticmethod
     def of(labels: Any, alphas: Any) -> "State":
-        numbered = [np.unique(z, return_inverse=True)[1].astype(np.int32) for z in labels]
-        return State(numbered, np.array(alphas, float), np.zeros(2, np.uint32))
+        labels = [np.array(z, np.int32) for z in labels]
+        return State(labels, np.array(alphas, float), np.zeros(2, np.uint32))
 
 
 @dataclass(frozen=True)
-class Collapsed(DirichletKernel):
+class Collapsed(Kernel):
     """A step is some ``sweeps``, with the weights and the blocks' parameters integrated out.
 
     On each axis a sweep makes some ``proposals`` to merge or split (Dahl, 2003; a share
@@ -58,6 +60,7 @@ class Collapsed(DirichletKernel):
     the partitions and any learnt concentrations.
     """
 
+    prior: Prior
     sweeps: int = 1
     proposals: int = 12
     scans: int = 1
@@ -69,119 +72,124 @@ class Collapsed(DirichletKernel):
     def step(
         self, key: Array, state: State, data: Any, temperature: Temperature
     ) -> tuple[State, Info]:
-        from coclust_ppl.inference.dpcc import moves
+        from coclust_ppl.inference.dpcc.moves import Seating, Settings
 
-        def advance(
-            words: np.ndarray, state: State, temperature: np.ndarray
-        ) -> tuple[State, float]:
-            rng, power = (
-                np.random.default_rng(words),
-                1 / float(temperature) if self.tempers else 1.0,
-            )
-            labels, alphas = (
-                [np.array(z, np.int32) for z in state.labels],
-                np.array(state.alphas, float),
-            )
-            settings = moves.Settings(
-                self.truncation,
-                self.learn,
-                self.sweeps,
-                self.scans,
-                self.proposals,
-                self.launched,
-                power,
-            )
-            objective, most = self._sweep(rng, data[0].value, labels, alphas, settings)
-            self._require_spare(most)
-            objective += sum(map(moves.log_partition_prior, labels, alphas, [self.learn] * 2))
-            return State(labels, alphas, rng.integers(2**32, size=2, dtype=np.uint32)), objective
+        prior = self.prior
+        pairs = zip(prior.n_components, prior.added, strict=True)
+        seatings = tuple(Seating(most, float(added), prior.learn) for most, added in pairs)
 
-        state, objective = on_host(advance, (state, 0.0), key_words(key), state, temperature)
-        return state, Info(objective)
+        def counted(labels: list[Labels]) -> list[Float[np.ndarray, " components"]]:
+            pairs = zip(labels, prior.n_components, strict=True)
+            return [np.bincount(z, minlength=n).astype(float) for z, n in pairs]
+
+        def advance(words: np.ndarray, state: State, temperature: np.ndarray) -> Any:
+            rng, alphas = np.random.default_rng(words), np.array(state.alphas, float)
+            power = 1 / float(temperature) if self.tempers else 1.0
+            settings = Settings(self.sweeps, self.scans, self.proposals, self.launched, power)
+            # The moves number the clusters with no gaps.
+            orders = [prior.order(rng, sizes) for sizes in counted(state.labels)]
+            ranks = [np.argsort(orders[a]).astype(np.int32)[state.labels[a]] for a in (0, 1)]
+            fit, most = self._sweep(rng, data[0].value, tuple(ranks), alphas, seatings, settings)
+            prior.require_spare(most)
+            labels = [orders[a].astype(np.int32)[ranks[a]] for a in (0, 1)]
+            seed = rng.integers(2**32, size=2, dtype=np.uint32)
+            return State(labels, alphas, seed), counted(labels), fit
+
+        like = state, [np.zeros(n) for n in prior.n_components], 0.0
+        state, sizes, fit = on_host(advance, like, key_words(key), state, temperature)
+        return state, Info(_log_joint(prior, sizes, state.alphas, fit))
 
     def to_sites(self, state: State, data: Any) -> Sites:
         """The weights, and any blocks, are drawn from their posterior."""
-        # A label beyond the truncation level is in no cluster.
-        filled = state._replace(labels=[padded(z, self.truncation) for z in state.labels])
-        sites = _sites(filled, data[1], self.truncation, self.learn)
+        # A label beyond the components is in no cluster.
+        labels = [padded(z, n) for z, n in zip(state.labels, self.prior.n_components, strict=True)]
+        sites = _sites(self.prior, state._replace(labels=labels), data[1])
         return sites | {f"{axis}_labels": z for axis, z in zip(AXES, state.labels, strict=True)}
 
     def from_sites(self, sites: Sites, data: Any) -> State:
-        return State.of(*self._partitions(sites))
+        return State.of(*partitions_in(self.prior, sites))
 
     @abstractmethod
-    def _sweep(
-        self, rng: Any, arrays: Any, labels: list[Labels], alphas: np.ndarray, settings: Any
-    ) -> tuple[float, int]:
-        """Move the arguments in place. It gives the log marginal, and the most clusters met."""
+    def _sweep(self, rng: Any, observed: Any, *rest: Any) -> tuple[float, int]:
+        """With the last four arguments of ``moves.sweep_matrix``, and the same results."""
 
 
-@jax.jit(static_argnums=(2, 3))
-def _sites(state: Any, source: Labelled | None, truncation: int, learn: bool) -> Sites:
+_log_joint = jax.jit(
+    lambda prior, sizes, alphas, fit: fit + prior.log_prob(sizes, alphas), static_argnums=(0,)
+)
+
+
+@jax.jit(static_argnums=(0,))
+def _sites(prior: Prior, state: Any, source: Labelled | None) -> Sites:
     keys, labels = jax.random.split(philox_key(state.seed)), list(map(jnp.asarray, state.labels))
-    log_weights, _ = draw_weights(keys[0], sizes_of(labels, truncation), state.alphas, False)
-    sites = partition_sites(labels, log_weights, state.alphas, learn)
+    log_weights = prior.log_weights(keys[0], sizes_of(labels, prior.n_components), state.alphas)
+    sites = partition_sites(prior, labels, log_weights, state.alphas)
     return sites if source is None else with_blocks(keys[1], source, sites)
+
+
+class Observed(NamedTuple):
+    """The problem, for the start; and its entries as ``moves.sweep_matrix`` reads them."""
+
+    problem: Problem
+    arrays: tuple[Any, Any, Any]
+    log_base: float
 
 
 @dataclass(frozen=True)
 class CollapsedGibbs(Collapsed):
-    """For DPCC, whose priors are those of Wang, Laskey, Domeniconi and Jordan (2011), section 3.1.
+    """For a matrix. It lists every observed cell, absent zeros included.
 
-    It lists every observed cell, absent zeros included.
+    Under a Chinese restaurant this is DPCC, with the priors of Wang, Laskey, Domeniconi and Jordan
+    (2011), section 3.1. Under a finite prior it is the latent block model.
     """
 
     tempers: ClassVar[str] = "likelihood"
     _name = "dpcc-collapsed-gibbs"
 
     def prepare(self, entries: Any, family: Family) -> tuple[Opaque, Labelled]:
-        from coclust_ppl.inference.common.marginals import (
-            Marginal,
-            chained,
-            dirichlet_prior,
-            level_tables,
-        )
-        from coclust_ppl.inference.dpcc.moves import Side, Types
-
-        source = Labelled.of(entries, family, min(max(self.truncation * 3 // 4, 1), 16))
-        prior, sides, filled = dirichlet_prior(family), [], Labelled(source.problem.padded())
-        for axis, size in enumerate(source.shape):
-            side = jax.device_get(source._side(axis))
-            own, other, values = (x[side.observed] for x in side[:3])
-            if prior is None:
-                levels, stats = (
-                    np.zeros(0, np.int32),
-                    np.asarray(_statistics(filled, axis))[side.observed],
-                )
-            else:
-                levels, stats = values.astype(np.int32), np.zeros((0, 0))
-            sides.append(Side(np.searchsorted(own, np.arange(size + 1)), other, levels, stats))
-        parts = family._split(stats) if isinstance(family, ByColumn) else [(family, stats)]
-        if prior is None:
-            each = [Marginal.of(*part) for part in parts]
-        else:
-            each = [_of_tables(level_tables(prior, len(levels)))]
-        marginal, layout = chained(each)
-        of_col = np.asarray(source.problem.effects.col, int) * isinstance(family, ByColumn)
-        arrays = tuple(sides), marginal, Types(of_col, layout), float(source.log_base)
-        return Opaque((*arrays, source.problem)), jax.device_put(filled)
+        # The start takes its numbers of clusters from the lengths of the concentrations.
+        rows, cols = map(np.ones, self.prior.first(FIRST_CLUSTERS))
+        problem = build_problem(entries, family, (rows, cols))
+        filled = jax.device_put(problem.padded())
+        observed = Observed(problem, _arrays(filled, family), float(problem.log_base))
+        return Opaque(observed), Labelled(filled)
 
     def init(self, key: Array, data: tuple[Opaque, Labelled]) -> State:
-        """From k-means in a spectral embedding, with more clusters than are likely to be needed."""
-        return State.of(spectral_labels(key, data[0].value[-1]), self.concentration)
+        """From k-means in a spectral embedding."""
+        return State.of(spectral_labels(key, data[0].value.problem), self.prior.alphas)
 
-    def _sweep(
-        self, rng: Any, arrays: Any, labels: list[Labels], alphas: np.ndarray, settings: Any
-    ) -> tuple[float, int]:
+    def _sweep(self, rng: Any, observed: Observed, *rest: Any) -> tuple[float, int]:
         from coclust_ppl.inference.dpcc.moves import sweep_matrix
 
-        fit, most = sweep_matrix(rng, *arrays[:3], tuple(labels), alphas, settings)
-        return fit + arrays[3], most
+        fit, most = sweep_matrix(rng, *observed.arrays, *rest)
+        return fit + observed.log_base, most
 
 
-_statistics = jax.jit(
-    lambda source, axis: source._statistics(axis, source._side(axis)), static_argnums=(1,)
-)
+def _arrays(problem: Problem, family: Family) -> tuple[Any, Any, Any]:
+    """The entries, in the order that the problem has them; their marginal; and the types."""
+    from coclust_ppl.inference.common.interpreter import Marginal, chained
+    from coclust_ppl.inference.common.marginals import dirichlet_prior, level_tables, marginal_of
+    from coclust_ppl.inference.dpcc.moves import Cells, Types
+
+    assert isinstance(problem.shards, Layout)
+    assert problem.shards.zeros is None
+    rows, cols, values, observed = map(np.asarray, problem.shards.by_row[:4])
+    levels, stats = np.zeros(0, np.int32), np.zeros((0, 0))
+    if (prior := dirichlet_prior(family)) is None:
+        stats = _statistics(problem.family, problem.effects, rows, cols, values)
+        stats = np.asarray(stats)[observed]
+        parts = family._split(stats) if isinstance(family, ByColumn) else [(family, stats)]
+        each = [marginal_of(*part) for part in parts]
+    else:
+        levels = values[observed].astype(np.int32)
+        each = [Marginal.of_tables(level_tables(prior, np.arange(len(levels) + 1)), len(prior) + 1)]
+    marginal, layout = chained(each)
+    of_col = np.asarray(problem.effects.col, int) * (family.effects == "type")
+    cells = Cells(np.stack([rows[observed], cols[observed]]), levels, stats)
+    return cells, marginal, Types(of_col, layout)
+
+
+_statistics = jax.jit(entry_statistics)
 
 
 @dataclass(frozen=True)
@@ -204,32 +212,26 @@ class Consensus(Collapsed):
 
     def init(self, key: Array, data: tuple[Opaque, None]) -> State:
         """From one base, chosen at random."""
-        rng, most = generator(key), max(self.truncation * 3 // 4, 1)
+        rng, (most, _) = generator(key), self.prior.first(max(self.prior.n_components))
         labels = [rng.choice(codes) for codes, *_ in data[0].value]
         # Too many labels are merged with their neighbours, which for a Mondrian's strips are alike.
-        return State.of([z * most // max(z.max() + 1, most) for z in labels], self.concentration)
+        return State.of([z * most // max(z.max() + 1, most) for z in labels], self.prior.alphas)
 
-    def _sweep(
-        self, rng: Any, arrays: Any, labels: list[Labels], alphas: np.ndarray, settings: Any
-    ) -> tuple[float, int]:
+    def _sweep(self, rng: Any, observed: Any, *rest: Any) -> tuple[float, int]:
         from coclust_ppl.inference.dpcc.moves import sweep_axis
 
-        found = np.array(
-            [
-                [
-                    sweep_axis(
-                        rng, *arrays[axis][1:], NO_RUNS, labels[axis], alphas[axis:], settings
-                    )
-                    for axis in (0, 1)
-                ]
-                for _ in range(self.sweeps)
-            ]
-        )
-        return found[-1, :, 0].sum(), found[..., 1].max()
+        labels, alphas, priors, settings = rest
+        fits, most = [0.0, 0.0], 0
+        for axis in (0, 1) * self.sweeps:
+            own = labels[axis], alphas[axis:], priors[axis]
+            fits[axis], met = sweep_axis(rng, *observed[axis][1:], NO_RUNS, *own, settings)
+            most = max(most, met)
+        return sum(fits), most
 
 
 def _base_labels(bases: Bases, axis: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, Any]:
     """One axis's labels by base; then each item's counts, their tables' numbers, and the tables."""
+    from coclust_ppl.inference.common.interpreter import Marginal
     from coclust_ppl.inference.common.marginals import level_tables
 
     views, size = [view for view in bases.views(blocks=False) if view.by == axis], bases.shape[axis]
@@ -239,12 +241,7 @@ def _base_labels(bases: Bases, axis: int) -> tuple[np.ndarray, np.ndarray, np.nd
         + [np.ones((size, 1))]
     )
     # Every item has one label in each base, so the bases' totals share one count and one table.
-    by_base = [level_tables([LABEL_PRIOR] * view.n_labels, size) for view in views]
+    by_base = [level_tables(np.full(v.n_labels, LABEL_PRIOR), np.arange(size + 1)) for v in views]
     tables = np.array([by_base[0][0], sum(x[-1] for x in by_base)])
-    return codes, each, np.append(np.zeros(each.shape[1] - 1, int), 1), _of_tables(tables)
-
-
-def _of_tables(tables: Float[np.ndarray, "tables length"]) -> Any:
-    from coclust_ppl.inference.common.marginals import Marginal
-
-    return Marginal(np.zeros((0, 4), np.int64), np.zeros(0), tables, len(tables))
+    table_of = np.append(np.zeros(each.shape[1] - 1, int), 1)
+    return codes, each, table_of, Marginal.of_tables(tables, len(tables))

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from coclust_ppl.inference.common import dirichlet
 from coclust_ppl.inference.core.statistics import Labels, running_total
 from coclust_ppl.inference.core.variates import log_gamma_variates
 from coclust_ppl.models._ensembles import LABEL_PRIOR, Bases, View
 from coclust_ppl.models._mpcc import Inside
-from coclust_ppl.models.families.special import log_gamma
 
 Counts = Float[Array, "*groups labels"]
 # Labels are padded to a multiple of this, so that similar bases share compiled code.
@@ -29,16 +29,11 @@ class LabelIndex(NamedTuple):
         owner = np.repeat(np.eye(len(views)), [view.n_labels for view in views], 0)
         return LabelIndex(_padded(owner.T).T)
 
-    @property
-    def totals(self) -> Float[Array, " views"]:
-        """The prior's total count in each view."""
-        return LABEL_PRIOR * self.views.sum(0)
-
     def log_marginal(self, counts: Counts) -> Float[Array, "*groups"]:
-        """The Dirichlet-multinomial probability of a group's labels."""
-        labels = log_gamma(LABEL_PRIOR + counts) - log_gamma(jnp.array(LABEL_PRIOR))
-        sums = log_gamma(self.totals + counts @ self.views) - log_gamma(self.totals)
-        return labels.sum(-1) - sums.sum(-1)
+        """The probability of a group's labels: one Dirichlet-multinomial's, given their views."""
+        prior = LABEL_PRIOR * self.views.sum(1)
+        views = dirichlet.log_marginal(prior @ self.views, counts @ self.views)
+        return dirichlet.log_marginal(prior, counts) - views
 
     def draw_natural(self, key: Array, counts: Counts) -> Counts:
         """The logs of a draw of each group's label probabilities."""

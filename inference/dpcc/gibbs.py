@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from coclust_ppl.inference.common.partitions import (
-    DirichletKernel,
-    draw_weights,
-    log_partition_prior,
+from coclust_ppl.inference.common.partition_priors import (
+    Restaurant,
+    draw_sticks,
     partition_sites,
+    partitions_in,
     sizes_of,
-    split_merge,
 )
 from coclust_ppl.inference.common.starts import spectral_labels
-from coclust_ppl.inference.core.kernel import Info, Sites, Temperature
+from coclust_ppl.inference.core.kernel import Info, Kernel, Sites, Temperature
 from coclust_ppl.inference.core.statistics import Labelled, Labels, Sharded
 from coclust_ppl.inference.core.variates import (
     blank_parameters,
@@ -26,6 +25,7 @@ from coclust_ppl.inference.core.variates import (
     generator,
     open_uniform,
 )
+from coclust_ppl.inference.dpcc.split_merge import split_merge
 from coclust_ppl.inference.structures.base import AXES
 from coclust_ppl.models import Entries
 from coclust_ppl.models._bosc import finite_natural
@@ -52,7 +52,7 @@ class State(NamedTuple):
 
 
 @dataclass(frozen=True)
-class DpGibbs(DirichletKernel):
+class DpGibbs(Kernel):
     """A sweep draws the weights and blocks, then all rows' labels, then all columns'.
 
     Every ``period`` sweeps it first proposes a split or merge, on the rows and columns in turn.
@@ -62,6 +62,7 @@ class DpGibbs(DirichletKernel):
     sampler for this model. The sweep is that of Ishwaran and James (2001), on each axis.
     """
 
+    prior: Restaurant
     period: int = 8
     scrambled: float = 0.0
     # The most clusters in the start. By default, three quarters of the truncation level.
@@ -71,11 +72,13 @@ class DpGibbs(DirichletKernel):
     tempers: ClassVar[str] = "likelihood"
     _name = "dpcc-blocked-gibbs"
 
+    @property
+    def truncation(self) -> int:
+        return self.prior.truncation
+
     def prepare(self, entries: Entries | Sharded | Labelled, family: Family) -> Data:
-        return Data(
-            Labelled.of(entries, family, self.first or max(self.truncation * 3 // 4, 1)),
-            self._alphas,
-        )
+        first, _ = self.prior.first(self.first or self.truncation)
+        return Data(Labelled.of(entries, family, first), jax.device_put(self.prior.alphas))
 
     def init(self, key: Array, data: Data) -> State:
         """From more clusters than are needed, since merging is easier than splitting.
@@ -107,8 +110,8 @@ class DpGibbs(DirichletKernel):
         state = jax.lax.switch((turn == 0) + 2 * (turn == self.period), moves, state)
 
         labels = list(state.labels)
-        sizes = sizes_of(labels, self.truncation)
-        log_weights, alphas = draw_weights(keys[1], sizes, state.alphas, self.learn)
+        sizes = jnp.stack(sizes_of(labels, self.prior.n_components))
+        log_weights, alphas = draw_sticks(keys[1], sizes, state.alphas, self.prior.learn)
         params = draw_parameters(keys[2], source.family, state.stats / temperature)
         natural = finite_natural(source.family, params) / temperature
         uniforms = jnp.split(open_uniform(keys[3], (sum(source.shape),)), [source.shape[0]])
@@ -121,24 +124,24 @@ class DpGibbs(DirichletKernel):
         labels[short] = categorical(scores + log_weights[short], uniforms[short])
         stats = jax.ops.segment_sum(each, labels[short], self.truncation).swapaxes(0, short)
 
-        prior = log_partition_prior(sizes_of(labels, self.truncation), alphas, self.learn)
+        prior = self.prior.log_prob(sizes_of(labels, self.prior.n_components), alphas)
         objective = prior + source.log_marginal(stats).sum() + source.log_base
         state = State(labels, stats, alphas, log_weights, params, state.sweeps + 1)
         return state, Info(objective)
 
     def to_sites(self, state: State, data: Data) -> Params:
         """The NumPyro model's sites."""
-        sites = partition_sites(state.labels, state.log_weights, state.alphas, self.learn)
+        sites = partition_sites(self.prior, state.labels, state.log_weights, state.alphas)
         return sites | state.params | data.source.family.readable(state.params)
 
     def from_sites(self, sites: Sites, data: Data) -> State:
-        return state_at(data, *self._partitions(sites), self.truncation)
+        return state_at(data, *partitions_in(self.prior, sites), self.truncation)
 
     def _after_round(self, draws: list[Sites]) -> None:
         """Growing is costly here, so it waits until most draws have no spare component."""
         used = [max(len(np.unique(x[f"{axis}_labels"])) for axis in AXES) for x in draws]
         if np.median(used) == self.truncation:
-            self._require_spare(self.truncation)
+            self.prior.require_spare(self.truncation)
 
     def _regroup(
         self, key: Array, state: State, source: Labelled, axis: int, temperature: Temperature

@@ -1,18 +1,17 @@
 """The collapsed samplers' moves on one axis's partition, in Numba.
 
-Each row (or column) is an item with a vector of statistics, ``each[i]``: for DPCC, its sums within
-each of the other axis's clusters. A cluster's log marginal depends on its items' summed vectors.
-Clusters are numbered from 0 with no gaps.
+Each row (or column) is an item with a vector of statistics, ``each[i]``: for a matrix, its sums
+within each of the other axis's clusters. A cluster's log marginal depends on its items' summed
+vectors. Clusters are numbered from 0 with no gaps.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from coclust_ppl.inference.common.marginals import Marginal, evaluate, workspace
+from coclust_ppl.inference.common.interpreter import Marginal, evaluate, workspace
 from coclust_ppl.inference.core.loops import compiled
 from coclust_ppl.models._bcc_rbc import CONCENTRATION_RATE, CONCENTRATION_SHAPE
 
@@ -22,11 +21,10 @@ Labels = Int[np.ndarray, " size"]
 Each = Float[np.ndarray, "size width"]
 
 
-class Side(NamedTuple):
-    """One axis's entries in compressed sparse form: each one's level, or else its statistics."""
+class Cells(NamedTuple):
+    """The entries: each one's row and column, and its level or else its statistics."""
 
-    pointers: Int[np.ndarray, " size+1"]
-    other: Int[np.ndarray, " entries"]
+    at: Int[np.ndarray, "2 entries"]
     levels: Int[np.ndarray, " entries"]
     stats: Float[np.ndarray, "entries stats"]
 
@@ -38,13 +36,24 @@ class Types(NamedTuple):
     layout: Int[np.ndarray, "types 4"]
 
 
+class Seating(NamedTuple):
+    """An axis's prior over partitions, with a concentration alpha that may be learnt.
+
+    An item joins a cluster of n others in proportion to ``n + added``, or opens one beside k others
+    in proportion to ``alpha - k * added``. With nothing added that is the Chinese restaurant. With
+    ``alpha / most`` it is ``most`` clusters under a symmetric Dirichlet.
+    """
+
+    most: int
+    added: float
+    learn: bool
+
+
 class Settings(NamedTuple):
     """``power`` is the inverse temperature. ``scans`` and ``proposals`` are per sweep and axis,
     and a share ``launched`` of the proposals are from a launch.
     """
 
-    truncation: int
-    learn: bool
     sweeps: int
     scans: int
     proposals: int
@@ -55,18 +64,19 @@ class Settings(NamedTuple):
 @compiled
 def sweep_matrix(
     rng: np.random.Generator,
-    sides: tuple[Side, Side],
+    cells: Cells,
     marginal: Marginal,
     types: Types,
     labels: tuple[Labels, Labels],
     alphas: Float[np.ndarray, " 2"],
+    priors: tuple[Seating, Seating],
     settings: Settings,
 ) -> tuple[float, int]:
-    """Sweeps of DPCC, in place. It returns the log marginal, and the most clusters that it met."""
-    fit, most, width = 0.0, 0, marginal.n_stats
+    """Sweeps of both axes, in place. It returns the log marginal, and the most clusters met."""
+    fit, most, width, first = 0.0, 0, marginal.n_stats, types.layout[:, 0]
     for turn in range(2 * settings.sweeps):
         axis = turn % 2
-        side, others = sides[axis], labels[1 - axis]
+        others = labels[1 - axis]
         # Each type's blocks lie in a run. A row has none where no column is of that type.
         starts = np.full((len(types.layout), others.max() + 1), axis - 1)
         for j in range(len(others) * (1 - axis)):
@@ -78,18 +88,19 @@ def sweep_matrix(
                     starts[t, k], end = end, end + runs[t, 1]
             runs[t, 0] = end
         each = np.zeros((len(labels[axis]), end))
-        for i in range(len(each)):
-            for e in range(side.pointers[i], side.pointers[i + 1]):
-                t = types.of_col[i if axis else side.other[e]]
-                at = starts[t, others[side.other[e]]]
-                if len(marginal.code):
-                    for s in range(runs[t, 1]):
-                        each[i, at + s] += side.stats[e, types.layout[t, 0] + s]
-                else:
-                    each[i, at + side.levels[e]] += 1
-                    each[i, at + width - 1] += 1
+        own, other = cells.at[axis], cells.at[1 - axis]
+        for e in range(len(cells.stats)):
+            t = types.of_col[cells.at[1, e]]
+            for s in range(runs[t, 1]):
+                each[own[e], starts[t, others[other[e]]] + s] += cells.stats[e, first[t] + s]
+        for e in range(len(cells.levels)):
+            at = np.uint64(width * others[np.uint64(other[e])])
+            each[np.uint64(own[e]), at + np.uint64(cells.levels[e])] += 1
+            each[np.uint64(own[e]), at + np.uint64(width - 1)] += 1
         table_of, z = np.arange(each.shape[1]) % width, labels[axis]
-        fit, met = sweep_axis(rng, each, table_of, marginal, runs, z, alphas[axis:], settings)
+        fit, met = sweep_axis(
+            rng, each, table_of, marginal, runs, z, alphas[axis:], priors[axis], settings
+        )
         most = max(most, met)
     return fit, most
 
@@ -103,6 +114,7 @@ def sweep_axis(
     runs: Int[np.ndarray, "types 4"],
     z: Labels,
     alpha: Float[np.ndarray, " 1"],
+    prior: Seating,
     settings: Settings,
 ) -> tuple[float, int]:
     """Merge-split proposals, Gibbs scans, and then the concentration, in place.
@@ -113,7 +125,7 @@ def sweep_axis(
     clusters that it met.
     """
     # The three components beyond the truncation level hold proposals.
-    n, spare, power = len(z), settings.truncation, settings.power
+    n, spare, power = len(z), prior.most, settings.power
     stats, sizes, fits = (
         np.zeros((each.shape[1], spare + 3)),
         np.zeros(spare + 3),
@@ -164,6 +176,15 @@ def sweep_axis(
         for j in range(len(stats)):
             stats[j, np.uint64(k)] += sign * each[np.uint64(i), j]
 
+    def opening(n_others: int) -> float:
+        return alpha[0] - n_others * prior.added
+
+    def log_split(a: int, b: int, both: int, n_others: int) -> float:
+        """The log posterior odds of clusters a and b against their union, one of ``n_others``."""
+        seating = math.lgamma(sizes[a] + prior.added) + math.lgamma(sizes[b] + prior.added)
+        seating -= math.lgamma(sizes[both] + prior.added) + math.lgamma(1 + prior.added)
+        return math.log(opening(n_others)) + seating + power * (fits[a] + fits[b] - fits[both])
+
     def copy(source: int, k: int, kept: float) -> None:
         """With ``kept`` 0 it empties cluster k, exactly."""
         sizes[k], fits[k] = kept * sizes[source], kept * fits[source]
@@ -196,7 +217,7 @@ def sweep_axis(
             for j in range(len(stats)):
                 stats[j, both] = stats[j, a] + stats[j, b]
             refit(both)
-            threshold += _log_split(sizes, fits, a, b, both, alpha[0], power)
+            threshold += log_split(a, b, both, n_clusters - 1)
             # The reverse move's probability is at most one, so most merges are refused here.
             if threshold > 0:
                 continue
@@ -228,7 +249,7 @@ def sweep_axis(
                     refit(sides[m])
             score(each, members[m], left, both)
             gap = min(max(power * (gains[right] - gains[left]), -500.0), 500.0)
-            odds = sizes[right] / sizes[left] * math.exp(gap)
+            odds = (sizes[right] + prior.added) / (sizes[left] + prior.added) * math.exp(gap)
             moved = rng.random() * (1 + odds) > 1 if a == b or turn < 0 else z[members[m]] == b
             sides[m] = k = right if moved else left
             add(members[m], k, 1.0)
@@ -246,7 +267,7 @@ def sweep_axis(
                     z[i] = a if z[i] == b else z[i]
                 n_clusters -= 1
                 close(b, n_clusters)
-        elif threshold < _log_split(sizes, fits, left, right, a, alpha[0], power) - log_proposal:
+        elif threshold < log_split(left, right, a, n_clusters) - log_proposal:
             copy(left, a, 1.0)
             copy(right, n_clusters, 1.0)
             z[second] = n_clusters
@@ -273,7 +294,8 @@ def sweep_axis(
             best = max(best, gains[k])
         for k in range(offered):
             if gains[k] - best > -45 / power:
-                total += (sizes[k] if sizes[k] else alpha[0]) * math.exp(power * (gains[k] - best))
+                weight = sizes[k] + prior.added if sizes[k] else opening(n_clusters - alone)
+                total += weight * math.exp(power * (gains[k] - best))
             weights[k] = total
         if not total > 0:
             return np.nan, most
@@ -289,7 +311,7 @@ def sweep_axis(
             n_clusters -= 1
             close(old, n_clusters)
 
-    if settings.learn:
+    if prior.learn:
         # Given an auxiliary Beta variable the concentration is conjugate (Escobar and West, 1995).
         unused = rng.standard_gamma(alpha[0] + 1)
         rate = CONCENTRATION_RATE - math.log(unused / (unused + rng.standard_gamma(float(n))))
@@ -304,8 +326,8 @@ def sweep_axis(
     return total, most
 
 
-# Without reference counts a call is cheap, and a copy at each use would double the compiling.
-@functools.partial(compiled, _nrt=False)
+# A copy at each use would double the compiling.
+@compiled
 def _interpret(
     items: Each,
     i: int,
@@ -325,46 +347,18 @@ def _interpret(
         gains[k] = -fits[k]
     for t in range(len(runs)):
         at, width, start = np.int64(0), runs[t, 1], np.uint64(first)
-        for j in range(runs[t - 1, 0] if t else 0, runs[t, 0], width):
+        # While loops, because a range with a step can raise.
+        j = runs[t - 1, 0] if t else 0
+        while j < runs[t, 0]:
             for s in range(width):
                 x, row, to = items[i, j + s], np.uint64(j + s), np.uint64(at)
                 for k in range(np.uint64(count)):
                     registers[np.uint64(s), to + k] = stats[row, start + k] + x
-            at += count
+            j, at = j + width, at + count
         evaluate(code[runs[t, 2] : runs[t, 3]], tables, registers, at)
         for k in range(count):
-            total = gains[first + k]
-            for block in range(k, at, count):
+            total, block = gains[first + k], k
+            while block < at:
                 total += registers[np.uint64(len(registers) - 1), np.uint64(block)]
+                block += count
             gains[first + k] = total
-
-
-@compiled
-def _log_split(
-    sizes: Float[np.ndarray, " components"],
-    fits: Float[np.ndarray, " components"],
-    a: int,
-    b: int,
-    both: int,
-    alpha: float,
-    power: float,
-) -> float:
-    """The log posterior odds of clusters a and b against their union."""
-    seating = math.lgamma(sizes[a]) + math.lgamma(sizes[b]) - math.lgamma(sizes[both])
-    return math.log(alpha) + seating + power * (fits[a] + fits[b] - fits[both])
-
-
-@compiled
-def log_partition_prior(z: Labels, alpha: float, learnt: bool) -> float:
-    """The Chinese restaurant process's, with the concentration's if that is learnt."""
-    sizes = np.zeros(z.max() + 1)
-    for label in z:
-        sizes[label] += 1
-    total = len(sizes) * math.log(alpha) + math.lgamma(alpha) - math.lgamma(alpha + len(z))
-    for size in sizes:
-        total += math.lgamma(size)
-    shape, rate = CONCENTRATION_SHAPE, CONCENTRATION_RATE
-    prior = (
-        shape * math.log(rate) - math.lgamma(shape) + (shape - 1) * math.log(alpha) - rate * alpha
-    )
-    return total + prior * learnt

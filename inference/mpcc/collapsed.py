@@ -10,7 +10,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import numpy as np
 from jaxtyping import Array, Float
-from scipy.special import gammaln
 
 from coclust_ppl.inference.core.kernel import Info, Kernel, Sites, Temperature
 from coclust_ppl.inference.core.numerics import Opaque, on_host
@@ -149,36 +148,33 @@ _cell_stats = jax.jit(lambda x: x.item_stats(0, np.arange(x.shape[1], dtype="int
 
 
 def _of_entries(source: Labelled) -> Observed:
-    from coclust_ppl.inference.common.marginals import Marginal, dirichlet_prior, level_tables
+    from coclust_ppl.inference.common.interpreter import Marginal
+    from coclust_ppl.inference.common.marginals import dirichlet_prior, level_tables, marginal_of
 
     cells: Any = np.pad(np.asarray(_cell_stats(source), float), ((0, 1), (0, 1), (0, 0)))
     cells, table_of = cells.reshape(-1, cells.shape[2]), np.arange(cells.shape[2])
     if (prior := dirichlet_prior(source.family)) is None:
-        marginal = Marginal.of(source.family, cells)
+        marginal = marginal_of(source.family, cells)
     else:
-        marginal = _of_tables(level_tables(prior.tolist(), len(cells)), len(prior))
+        marginal = Marginal.of_tables(level_tables(prior, np.arange(len(cells) + 1)), len(prior))
     return Observed(cells, source.shape, marginal, table_of, float(source.log_base))
 
 
 def _of_bases(bases: Bases) -> Observed:
     """A label's count is a whole number of cells, and its weight goes into its table."""
+    from coclust_ppl.inference.common.interpreter import Marginal
+    from coclust_ppl.inference.common.marginals import level_tables
+
     views, counts = list(bases.views(blocks=True)), CellLabelCounts.of(bases)
     table_of = np.concatenate([np.full(view.n_labels, view.by) for view in views])
     n_cells = np.arange(math.prod(bases.shape) * len(views) + 1)
     weighted = np.asarray(bases.weights)[:, None] * n_cells
-    labels = gammaln(LABEL_PRIOR + weighted) - gammaln(LABEL_PRIOR)
+    labels = [level_tables([LABEL_PRIOR], x)[0] for x in weighted]
     # Each view labels every cell, so the sum of all counts gives each one's total.
     totals = sum(
-        gammaln(LABEL_PRIOR * view.n_labels)
-        - gammaln(LABEL_PRIOR * view.n_labels + weighted[view.by] / len(views))
+        level_tables([LABEL_PRIOR * view.n_labels], weighted[view.by] / len(views))[-1]
         for view in views
     )
     flags = np.vstack([np.array(x, float)[:, : len(table_of)] for x in counts.flags])
-    marginal = _of_tables(np.vstack([labels, totals]), len(table_of))
+    marginal = Marginal.of_tables(np.vstack([*labels, totals]), len(table_of))
     return Observed(flags, bases.shape, marginal, table_of, 0.0)
-
-
-def _of_tables(tables: Float[np.ndarray, "tables length"], n_stats: int) -> Any:
-    from coclust_ppl.inference.common.marginals import Marginal
-
-    return Marginal(np.zeros((0, 4), np.int64), np.zeros(0), tables, n_stats)

@@ -177,7 +177,7 @@ def split(t: Tiling, w: Table, a: int, budget: float) -> bool:
     It needs the other axis's positions.
     """
     size, cut, listed = t.size[0], n_cuts(t), w.ints[BESIDE]
-    k, side, time = pick(size), pick(np.int64(2)), np.random.random()
+    k, side, time = pick(size), pick(2), np.random.random()
     wall, run, n_run = t.walls[k, a, side], w.ints[RANKS], 1
     run[0] = k
     if size == len(t.walls):
@@ -222,8 +222,8 @@ def split(t: Tiling, w: Table, a: int, budget: float) -> bool:
     x = t.position[wall] + (1 - 2 * side) * share * extent
     if not 1e-9 < share * extent < extent - 1e-9:
         return False
-    below, above = neighbour(t, a, x, np.int64(-1), cut), neighbour(t, a, x, np.int64(1), cut)
-    weight, gap = _allocate(t, w, a, n_below, n, t.gap[below], t.gap[above], np.int64(-1))
+    below, above = neighbour(t, a, x, -1, cut), neighbour(t, a, x, 1, cut)
+    weight, gap = _allocate(t, w, a, n_below, n, t.gap[below], t.gap[above], -1)
     t.axis[cut], t.position[cut], t.time[cut] = a, _position(t, below, above, gap), time
     ratio += weight + _log_odds(t, w, cut, side, n_below, n, size, budget)
     if not math.log(np.random.random()) < ratio:
@@ -241,7 +241,7 @@ def split(t: Tiling, w: Table, a: int, budget: float) -> bool:
 @inner
 def merge(t: Tiling, w: Table, a: int, budget: float) -> bool:
     """Undo a split: remove a slice that is cut only across, and join the strips beside its cut."""
-    cut, side, listed = SIDES + pick(t.size[0] - 1), pick(np.int64(2)), w.ints[BESIDE]
+    cut, side, listed = SIDES + pick(t.size[0] - 1), pick(2), w.ints[BESIDE]
     if t.size[0] == 1 or t.axis[cut] != a:
         return False
     n_below, n = _beside(t, w, cut)
@@ -265,7 +265,7 @@ def merge(t: Tiling, w: Table, a: int, budget: float) -> bool:
         joined[j] = w.registers[-1, j]
         ratio += joined[j]
     x = t.position[cut]
-    below, above = neighbour(t, a, x, np.int64(-1), cut), neighbour(t, a, x, np.int64(1), cut)
+    below, above = neighbour(t, a, x, -1, cut), neighbour(t, a, x, 1, cut)
     ratio -= _allocate(t, w, a, n_below, n, t.gap[below], t.gap[above], t.gap[cut])[0]
     ratio -= _log_odds(t, w, cut, side, n_below, n, t.size[0] - n_new, budget)
     if not math.log(np.random.random()) < ratio:
@@ -313,7 +313,7 @@ def relocate(t: Tiling, w: Table, a: int, budget: float) -> bool:
     if t.size[0] == 1 or t.axis[cut] != a:
         return False
     x, (n_below, n) = t.position[cut], _beside(t, w, cut)
-    sign, limit = 2 * pick(np.int64(2)) - 1, 2.0
+    sign, limit = 2 * pick(2) - 1, 2.0
     for j in range(n_below if sign > 0 else 0, n if sign > 0 else n_below):
         limit = min(limit, sign * t.position[t.walls[w.ints[BESIDE, j], a, (sign + 1) // 2]])
     behind, ahead = neighbour(t, a, x, -sign, cut), neighbour(t, a, x, sign, cut)
@@ -328,7 +328,7 @@ def relocate(t: Tiling, w: Table, a: int, budget: float) -> bool:
         (t.position[far] - t.position[near]) / (t.position[ahead] - t.position[behind])
     )
     below, above = (near, far) if sign > 0 else (far, near)
-    weight, gap = _allocate(t, w, a, n_below, n, t.gap[below], t.gap[above], np.int64(-1))
+    weight, gap = _allocate(t, w, a, n_below, n, t.gap[below], t.gap[above], -1)
     before = exposure(t)
     t.position[cut] = _position(t, below, above, gap)
     if not math.log(np.random.random()) < ratio + weight + budget * (before - exposure(t)):
@@ -430,7 +430,7 @@ def reseat(t: Tiling, w: Table, a: int, budget: float) -> None:
         w.order[a, counts[i]] = w.order[a, at]
         w.order[a, at] = w.ints[5, rank]
         counts[i] += 1
-    accumulate(w, a, np.int64(0), size)
+    accumulate(w, a, 0, size)
     _spread(t, w, a, n_strips, budget)
 
 

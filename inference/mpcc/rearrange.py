@@ -118,16 +118,16 @@ def cross(t: Tiling, old: Tiling, w: Table, budget: float) -> bool:
     """
     if t.size[0] < 4:
         return False
-    stem, end, side = SIDES + pick(t.size[0] - 1), pick(np.int64(2)), pick(np.int64(2))
+    stem, end, side = SIDES + pick(t.size[0] - 1), pick(2), pick(2)
     cut, piece = t.ends[stem, end], _facing(t, stem, end)
     if piece < 0:
         return False
     a, x, sign = t.axis[cut], t.position[stem], 2 * side - 1
     scale = w.shape[1 - a] / w.shape[a]
-    offset = (t.position[piece] - x) * scale * (2 * pick(np.int64(2)) - 1)
+    offset = (t.position[piece] - x) * scale * (2 * pick(2) - 1)
     copy(t, old)
     w.ints[0, 0], w.ints[0, 1], w.ints[0, 2] = cut, stem, piece
-    ratio = math.log(scale) - _times(t, w, np.int64(3), np.bool_(False))
+    ratio = math.log(scale) - _times(t, w, 3, False)
     for c in range(SIDES, n_cuts(t)):
         for e in range(2):
             if old.ends[c, e] == piece:
@@ -148,10 +148,10 @@ def cross(t: Tiling, old: Tiling, w: Table, budget: float) -> bool:
     t.axis[piece], t.position[piece] = a, t.position[cut] + offset
     t.gap[piece] = gap_at(w, a, t.position[piece])
     w.ints[0, 0], w.ints[0, 1] = stem, cut
-    ratio += _times(t, w, np.int64(3), np.bool_(True))
+    ratio += _times(t, w, 3, True)
     if _facing(t, cut, side) != piece:
         ratio = -np.inf
-    return _judge(t, old, w, budget, ratio, a, np.int64(0), np.int64(0))
+    return _judge(t, old, w, budget, ratio, a, 0, 0)
 
 
 @inner
@@ -159,7 +159,7 @@ def rotate(t: Tiling, old: Tiling, w: Table, budget: float) -> bool:
     """The rotation of :func:`moves.flip`, with new times for both cuts in place of a trade."""
     if t.size[0] < 3:
         return False
-    cut, end = SIDES + pick(t.size[0] - 1), pick(np.int64(2))
+    cut, end = SIDES + pick(t.size[0] - 1), pick(2)
     a, stem, nearest, side = t.axis[cut], -1, 2.0, 0
     wall = t.ends[cut, end]
     for c in range(SIDES, n_cuts(t)):
@@ -177,12 +177,12 @@ def rotate(t: Tiling, old: Tiling, w: Table, budget: float) -> bool:
                 long = k
     copy(t, old)
     w.ints[0, 0], w.ints[0, 1] = cut, stem
-    ratio = -_times(t, w, np.int64(2), np.bool_(False))
+    ratio = -_times(t, w, 2, False)
     t.ends[stem, side] = t.walls[short, a, side] = t.walls[long, a, side]
     t.ends[cut, end] = t.walls[long, 1 - a, end] = stem
     w.ints[0, 0], w.ints[0, 1] = stem, cut
-    ratio += _times(t, w, np.int64(2), np.bool_(True))
-    return _judge(t, old, w, budget, ratio, a, np.int64(0), np.int64(0))
+    ratio += _times(t, w, 2, True)
+    return _judge(t, old, w, budget, ratio, a, 0, 0)
 
 
 @inner
@@ -193,9 +193,9 @@ def reflect(t: Tiling, old: Tiling, w: Table, budget: float) -> bool:
     wall from the blocks that it faces across them, which must all have the same one.
     """
     low = high = pick(n_cuts(t))
-    a, none = t.axis[low], np.int64(-1)
+    a = t.axis[low]
     for _ in range(1 + int(math.exp(SPAN * np.random.random()))):
-        high = neighbour(t, a, t.position[high], -none, none)
+        high = neighbour(t, a, t.position[high], 1, -1)
         if high < 0:
             return False
     start, stop = t.position[low], t.position[high]

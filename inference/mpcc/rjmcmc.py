@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
-from coclust_ppl.inference.common.partitions import sizes_of
+from coclust_ppl.inference.common.partition_priors import sizes_of
 from coclust_ppl.inference.core.driver import advance
 from coclust_ppl.inference.core.kernel import Info, Kernel, Sites, Temperature
 from coclust_ppl.inference.core.statistics import Labelled, Labels
@@ -101,7 +101,7 @@ class ReversibleJump(Kernel):
 
     def _from(self, rng: np.random.Generator, labels: list[np.ndarray], data: Data) -> State:
         partition, positions, stats = from_grid(
-            rng, data.source, labels, self.grid.truncation, self.truncation
+            rng, data.source, labels, self.grid.prior.truncation, self.truncation
         )
         parts = Cuts.of(partition), positions, stats, data.budget
         return jax.device_put(State._make(parts))
@@ -167,7 +167,8 @@ def _shift(
     The likelihood is untouched, and the proposal cancels the positions' prior.
     """
     truncation, edges = len(cuts.walls), jnp.stack([each.edges for each in strips])
-    logs = log_gamma_variates(key, 1 + sizes_of(labels, truncation).ravel()).reshape(2, truncation)
+    sizes = jnp.concatenate(sizes_of(labels, (truncation, truncation)))
+    logs = log_gamma_variates(key, 1 + sizes).reshape(2, truncation)
     moved = jnp.pad(jnp.cumsum(jnp.exp(logs) * (jnp.diff(edges) > 0), 1), ((0, 0), (1, 0)))
     # Equal edges must stay equal, whatever the order of the sums.
     first = (edges[:, None] < edges[..., None]).sum(2)

@@ -60,7 +60,7 @@ def sweep(
     for c in range(n_cuts(t)):
         t.gap[c] = gap_at(w, t.axis[c], t.position[c])
     for a in range(2):
-        accumulate(w, a, np.int64(0), w.shape[a])
+        accumulate(w, a, 0, w.shape[a])
     rescore(t, w)
     for _ in range(n):
         for _ in range(tries[0]):

@@ -11,21 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from numba.extending import register_jitable
 
-from coclust_ppl.inference.common.marginals import Marginal, evaluate
-from coclust_ppl.inference.core.loops import compiled
+from coclust_ppl.inference.common.interpreter import Marginal, evaluate
 from coclust_ppl.inference.mpcc.moves import SIDES, Cuts
 
-
-def inner(function: Any) -> Any:
-    """For code that only Numba may call. It counts no references, so it cannot allocate.
-
-    Counting them for every array in these tuples would take longer than most moves.
-    """
-    dispatcher = compiled(function)
-    if options := getattr(dispatcher, "targetoptions", None):
-        options.update(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-    return dispatcher
+OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
+# For code that only Numba calls. Counting references to every array in these tuples, at each call
+# of a small function, would take longer than most moves, so those are inlined.
+inner, leaf = register_jitable(**OPTIONS), register_jitable(**OPTIONS, forceinline=True)
 
 
 class Tiling(NamedTuple):
@@ -128,7 +122,7 @@ class Table(NamedTuple):
         return [self.places[a, np.argsort(self.order[a, :n])] for a, n in enumerate(self.shape)]
 
 
-@inner
+@leaf
 def score(code: Any, tables: Any, table_of: Any, r: Any, n: int, power: float) -> None:
     """Leave the tempered log marginals of the first ``n`` blocks in the last register.
 
@@ -153,24 +147,24 @@ def pick(n: int) -> int:
     return int(np.random.random() * n)
 
 
-@inner
+@leaf
 def n_cuts(t: Tiling) -> int:
     """The square's sides included."""
     return t.size[0] - 1 + SIDES
 
 
-@inner
+@leaf
 def length(t: Tiling, cut: int) -> float:
     return t.position[t.ends[cut, 1]] - t.position[t.ends[cut, 0]]
 
 
-@inner
+@leaf
 def earliest(t: Tiling, cut: int) -> float:
     """A cut comes after both of its ends."""
     return max(t.time[t.ends[cut, 0]], t.time[t.ends[cut, 1]])
 
 
-@inner
+@leaf
 def latest(t: Tiling, cut: int) -> float:
     """And before every cut that ends on it."""
     time = 1.0
@@ -180,7 +174,7 @@ def latest(t: Tiling, cut: int) -> float:
     return time
 
 
-@inner
+@leaf
 def exposure(t: Tiling) -> float:
     """As the model's: a cut adds its length to the half perimeters, from its time on."""
     total = 2.0
@@ -189,7 +183,7 @@ def exposure(t: Tiling) -> float:
     return total
 
 
-@inner
+@leaf
 def neighbour(t: Tiling, a: int, x: float, sign: int, skip: int) -> int:
     """The nearest cut on an axis above (1) or below (-1) a position, but for ``skip``; or -1."""
     found, nearest = -1, 2.0
@@ -200,7 +194,7 @@ def neighbour(t: Tiling, a: int, x: float, sign: int, skip: int) -> int:
     return found
 
 
-@inner
+@leaf
 def gap_at(w: Table, a: int, x: float) -> int:
     """How many rows or columns lie below a position."""
     low, high = 0, w.shape[a]
@@ -232,7 +226,7 @@ def accumulate(w: Table, a: int, first: int, last: int) -> None:
                 w.totals[np.uint64(at + along), s] = w.totals[np.uint64(at), s] + total
 
 
-@inner
+@leaf
 def box(totals: Any, factored: bool, low: int, high: int, left: int, right: int, s: int) -> float:
     """A statistic of a rectangle, whose sides are gaps times their axes' strides."""
     if factored:
@@ -255,7 +249,7 @@ def rescore(t: Tiling, w: Table) -> None:
         t.log_marginal[k] = w.registers[-1, k]
 
 
-@inner
+@leaf
 def copy(source: Tiling, target: Tiling) -> None:
     """All but the log marginals."""
     target.size[0] = source.size[0]

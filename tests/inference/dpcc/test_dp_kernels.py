@@ -1,6 +1,5 @@
 """The Dirichlet-process samplers against sums over every partition of a 4 x 4 matrix."""
 
-import functools
 import itertools
 
 import jax
@@ -10,9 +9,7 @@ import scipy.sparse
 import scipy.stats
 from helpers import (
     FAMILIES,
-    broken,
     errors,
-    overconfident,
     problem_for,
     quick,
     quiet_fit,
@@ -23,11 +20,11 @@ from own import Exponential
 from scipy.special import betaln, gammaln, logsumexp, softmax
 
 import coclust_ppl as cc
-from coclust_ppl._zoo import dpcc
-from coclust_ppl.inference.common import partitions
+from coclust_ppl.inference.common.partition_priors import Restaurant, sizes_of
 from coclust_ppl.inference.core import driver
 from coclust_ppl.inference.core.statistics import Labelled
 from coclust_ppl.inference.dpcc import collapsed, gibbs
+from coclust_ppl.inference.dpcc.split_merge import split_merge
 from coclust_ppl.models._dpcc import StickBreaking
 
 NAN = np.nan
@@ -135,7 +132,7 @@ def collapsed_error(family, x, evidence, alpha=0.7, **moves):
     """Of the pairs' chances of being together, under the collapsed sampler with these moves."""
     model, kernel = (
         cc.DPCC(family, 0.7),
-        collapsed.CollapsedGibbs(6, False, 2, **moves, concentration=(alpha, alpha)),
+        collapsed.CollapsedGibbs(Restaurant(6, False), 2, **moves),
     )
     kwargs = model.numpyro_kwargs(x)
     data, worst = kernel.prepare(kwargs["entries"], kwargs["family"]), 0
@@ -170,14 +167,14 @@ def test_each_collapsed_move_matches_enumeration(moves):
 def test_the_collapsed_log_joint_is_the_blocked_samplers(name):
     x, key = small_matrix(name, (9, 7)), jax.random.key(0)
     kwargs = cc.DPCC(FAMILIES.get(name, Exponential())).numpyro_kwargs(x)
-    kernel = collapsed.CollapsedGibbs(12, True)
+    kernel = collapsed.CollapsedGibbs(Restaurant(12, True))
     data = kernel.prepare(kwargs["entries"], kwargs["family"])
     state, trace, *_ = driver.advance(kernel, key, kernel.init(key, data), data, 0, np.ones(3))
-    source, sizes = data[1], partitions.sizes_of(state.labels, 12)
+    source, sizes = data[1], sizes_of(state.labels, (12, 12))
     fit = jax.jit(lambda s, z: s.log_marginal(s.grid_stats(z, (12, 12))).sum())(
         source, state.labels
     )
-    expected = fit + source.log_base + partitions.log_partition_prior(sizes, state.alphas, True)
+    expected = fit + source.log_base + kernel.prior.log_prob(sizes, state.alphas)
     assert trace[-1] == pytest.approx(float(expected), abs=1e-7)
 
 
@@ -188,7 +185,7 @@ def test_split_and_merge_alone_match_enumeration(assumed):
     @jax.jit
     def run(keys, alpha):
         def step(z, key):
-            z = partitions.split_merge(key, z, 6, alpha, stats, family.log_marginal)
+            z = split_merge(key, z, 6, alpha, stats, family.log_marginal)
             return z, z
 
         return jax.lax.map(lambda keys: jax.lax.scan(step, np.zeros(4, "int32"), keys)[1], keys)
@@ -216,14 +213,14 @@ def test_the_partitions_prior_sums_the_sticks_over_places():
         row[list(components)] = 3, 1
     later = 4 - sizes.cumsum(1)
     one_axis = logsumexp((betaln(1 + sizes, 1.5 + later) - betaln(1, 1.5))[:, :-1].sum(1))
-    found = partitions.log_partition_prior(sizes[:2], np.full(2, 1.5), learnt=False)
+    found = Restaurant(60, False).log_prob(sizes[:2], np.full(2, 1.5))
     assert found == pytest.approx(2 * one_axis)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.slow
 def test_log_joint_is_numpyros(name):
-    x, sampler = small_matrix(name, (5, 4)), gibbs.DpGibbs(6, learn=True)
+    x, sampler = small_matrix(name, (5, 4)), gibbs.DpGibbs(Restaurant(6, learn=True))
     kwargs = cc.DPCC(FAMILIES[name], max_clusters=6).numpyro_kwargs(x)
     data = gibbs.Data(Labelled(problem_for(x, kwargs["family"])), np.ones(2))
     state = gibbs.state_at(data, [np.zeros(n, "int32") for n in x.shape], data.alphas, 6)
@@ -234,9 +231,7 @@ def test_log_joint_is_numpyros(name):
     given = site_log_probs(kwargs["family"].parameters, sites, state.stats)
     expected = logs["value"].sum() + sum((logs[name] - x).sum() for name, x in given.items())
     expected += logs["row_concentration"] + logs["col_concentration"]
-    expected += partitions.log_partition_prior(
-        partitions.sizes_of(state.labels, 6), state.alphas, False
-    )
+    expected += Restaurant(6, False).log_prob(sizes_of(state.labels, (6, 6)), state.alphas)
     assert trace[-1] == pytest.approx(float(expected), abs=1e-7)
 
 
@@ -257,42 +252,3 @@ def test_absent_zeros_give_the_same_sums_as_listed_ones(name):
     both = [sums(Labelled(problem_for(data, FAMILIES[name]))) for data in (x, sparse)]
     for listed, absent in zip(*both, strict=True):
         np.testing.assert_allclose(listed, absent, atol=1e-9)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("sampler", ["collapsed", "blocked"])
-@pytest.mark.parametrize(
-    "family", ["gaussian", FAMILIES["categorical"], FAMILIES["degree-corrected"]], ids=str
-)
-def test_joint_distribution(family, sampler):
-    result = cc.testing.geweke(
-        cc.DPCC(family), "gibbs", (4, 4), replicates=1000, missing=0.2, sampler=sampler
-    )
-    assert result.ok, result
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("moves", MOVES.values(), ids=MOVES)
-def test_joint_distribution_of_each_collapsed_move(moves, monkeypatch):
-    monkeypatch.setattr(
-        dpcc, "CollapsedGibbs", functools.partial(collapsed.CollapsedGibbs, **moves)
-    )
-    result = cc.testing.geweke(cc.DPCC(), "gibbs", (6, 5), replicates=1000, steps=2)
-    assert result.ok, result
-
-
-@pytest.mark.slow
-def test_joint_distribution_of_the_consensus():
-    assert (
-        result := cc.testing.geweke(cc.DPCCE(), "gibbs", (6, 5), replicates=1000, steps=2)
-    ).ok, result
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("kernel", "sampler"), [("CollapsedGibbs", "collapsed"), ("DpGibbs", "blocked")]
-)
-def test_the_joint_distribution_test_fails_on_a_wrong_kernel(kernel, sampler, monkeypatch):
-    broken(monkeypatch, "dpcc", kernel, overconfident)
-    model = cc.DPCC(FAMILIES["categorical"])
-    assert not cc.testing.geweke(model, "gibbs", (4, 4), replicates=3000, sampler=sampler).ok

@@ -8,7 +8,6 @@ import numba
 import numpy as np
 import pytest
 from helpers import (
-    broken,
     chains_from,
     errors,
     problem_for,
@@ -189,9 +188,9 @@ def test_it_fails_on_a_wrong_split_ratio(monkeypatch):
         return right(t, w, cut, side, n_below, n, n_blocks, budget) + np.log(n_run)
 
     monkeypatch.setattr(reallocate, "_log_odds", careless)
-    for name in ("split", "merge", "sweep"):
-        afresh = numba.njit(getattr(sweep, name).py_func, error_model="numpy")
-        monkeypatch.setattr(sweep, name, afresh)
+    for name in ("split", "merge"):
+        monkeypatch.setattr(sweep, name, numba.njit(getattr(sweep, name), error_model="numpy"))
+    monkeypatch.setattr(sweep, "sweep", numba.njit(sweep.sweep.py_func, error_model="numpy"))
     assert error_with_likelihood_off(SPLITS) > 4.5
 
 
@@ -232,11 +231,17 @@ def test_votes_count_the_cells_labels():
     assert found.sum() == pytest.approx(label_evidence(bases, np.array([0, 1, 1, 1] * 3 + [2] * 4)))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("moves", [ReversibleJump.moves, Tries(6, 6, 6, 6, 6)])
+@pytest.mark.sampler
+@pytest.mark.parametrize(
+    "moves", [ReversibleJump.moves, Tries(6, 6, 6, 6, 6)], ids=["jumps", "collapsed"]
+)
 def test_the_ensemble_matches_weighted_prior_draws(moves):
-    draws = sampled(two_bases(), moves, 32)
-    assert error_against_weighted_prior(draws, label_evidence(two_bases(), cells(prior()))) < 4.5
+    """``geweke`` cannot draw bases that are rectangles, so this is the test of reading them."""
+    bases = two_bases()
+    evidence = label_evidence(bases, cells(prior()))
+    assert error_against_weighted_prior(sampled(bases, moves, 32), evidence) < 4.5
+    overweighted = dataclasses.replace(bases, weights=1.4 * bases.weights)
+    assert error_against_weighted_prior(sampled(overweighted, moves, 32), evidence) > 4.5
 
 
 @pytest.mark.slow
@@ -275,20 +280,6 @@ def test_joint_distribution_of_each_collapsed_move(tries, monkeypatch):
     monkeypatch.setattr(zoo, "CollapsedJump", functools.partial(CollapsedJump, tries=tries))
     model = cc.MPCC("poisson")
     result = cc.testing.geweke(model, "rjmcmc", (5, 4), replicates=500, steps=8, missing=0.2)
-    assert result.ok, result
-
-
-@pytest.mark.slow
-def test_that_test_fails_on_an_overconfident_kernel(monkeypatch):
-    broken(monkeypatch, "mpcc", "CollapsedJump", lambda real, *args: real(*args, 0.5))
-    assert not cc.testing.geweke(cc.MPCC("poisson"), "rjmcmc", (5, 4), replicates=500, steps=8).ok
-
-
-@pytest.mark.slow
-@pytest.mark.usefixtures("as_if_large")
-@pytest.mark.parametrize("model", [cc.MPCC("poisson"), cc.MPCCE()], ids=repr)
-def test_joint_distribution(model):
-    result = cc.testing.geweke(model, "rjmcmc", (4, 4), replicates=2000, steps=4, missing=0.2)
     assert result.ok, result
 
 

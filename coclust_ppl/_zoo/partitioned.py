@@ -1,9 +1,9 @@
-"""What the models with one cluster per row and column, whose number is learnt, share."""
+"""What the models with one cluster per row and column share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import Extension, extend_draws
@@ -19,10 +19,11 @@ from coclust_ppl.families import Categorical, Family
 from coclust_ppl.inference.common.effects import extend_effects
 from coclust_ppl.inference.common.partitions import place
 from coclust_ppl.inference.common.posterior import Posterior
+from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.core.numerics import in_double
 from coclust_ppl.inference.core.plan import Plan
 from coclust_ppl.inference.core.statistics import Labelled, Sharded
-from coclust_ppl.inference.structures.base import Values
+from coclust_ppl.inference.structures.base import AXES, Structure, Values
 from coclust_ppl.models.errors import InputError, check_positive
 
 # Entries times steps that a chain may take when it stops by itself.
@@ -44,9 +45,20 @@ class PartitionPrior(ABC):
     def declaration(self) -> Declaration:
         """That of the model of the entries."""
 
+
+class TruncatedPrior(PartitionPrior):
+    """One whose number of blocks is learnt."""
+
     @abstractmethod
     def concerns(self, draws: Values, shape: tuple[int, int]) -> list[Concern]:
         """Whether the truncation may have capped these draws."""
+
+
+def grid_declaration(program: Program, structure: type[Structure]) -> Declaration:
+    """For a function with DPCC's sites."""
+    dims: dict[str, tuple[str, ...]] = {f"{x}_weights": (f"{x}_cluster",) for x in AXES}
+    dims |= {"probabilities": ("row_cluster", "col_cluster", "level")}
+    return Declaration(program, ("row_labels", "col_labels"), dims, structure)
 
 
 P = TypeVar("P", bound=PartitionPrior)
@@ -73,7 +85,7 @@ class PartitionSampling(Sampling[P]):
         require_memory(
             200 * data.n_stored + per_item * sum(data.shape) + 4096 * request.chains * target.size,
             f"Sampling the blocks of a {data.shape[0]:,} x {data.shape[1]:,} matrix",
-            "Use fewer chains, or a smaller max_clusters or max_blocks.",
+            "Use fewer chains, or allow fewer clusters or blocks.",
         )
         return replace(
             super().resolved(target, request),
@@ -100,10 +112,13 @@ class PartitionSampling(Sampling[P]):
 
 
 @dataclass(frozen=True, repr=False)
-class Nonparametric(Model):
+class Partitioned(Model):
     """A partition prior composed with a family."""
 
-    family: str | Family = "auto"
+    if TYPE_CHECKING:
+
+        @property
+        def family(self) -> str | Family: ...
 
     def __post_init__(self) -> None:
         # The prior checks its own settings.
@@ -131,10 +146,6 @@ class Nonparametric(Model):
     def _declaration(self) -> Declaration:
         return self._prior.declaration
 
-    def _concerns(self, fit: Fit) -> list[Concern]:
-        assert fit._samples is not None
-        return self._prior.concerns(fit._samples.draws.values, fit._data.shape)
-
     def _place(self, place: Callable[[Values], Values], draw: Values) -> Values:
         """The new rows' and columns' sites in one draw."""
         return place(draw)
@@ -156,11 +167,26 @@ class Nonparametric(Model):
         return replace(draws, effects=effects.put(at, own))
 
 
-def uninterpreted(family: Family) -> str | None:
-    """An operation in the family's log marginal that the collapsed samplers cannot evaluate."""
-    # Ours need no look, which would compile before a fit is checked.
-    if family._is_ours:
-        return None
-    from coclust_ppl.inference.common.marginals import unknown_operation
+@dataclass(frozen=True, repr=False)
+class Nonparametric(Partitioned):
+    """One whose prior is truncated."""
 
-    return unknown_operation(family)
+    family: str | Family = "auto"
+
+    @property
+    @abstractmethod
+    def _prior(self) -> TruncatedPrior: ...
+
+    def _concerns(self, fit: Fit) -> list[Concern]:
+        assert fit._samples is not None
+        return self._prior.concerns(fit._samples.draws.values, fit._data.shape)
+
+
+def check_clusters(n_clusters: tuple[int, int], dataset: Dataset) -> None:
+    """Refuse more clusters than there are rows, or columns unless they differ in type."""
+    for axis, n, size in zip(("row", "column"), n_clusters, dataset.shape, strict=True):
+        if n > size and (axis == "row" or dataset.schema.types is None):
+            raise InputError(
+                f"n_{axis[:3]}_clusters={n} is more clusters than the matrix has "
+                f"{axis}s ({size}). Use at most {size}."
+            )
