@@ -1,30 +1,35 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-ARVIZ_TESTS := tests/run tests/evaluation/test_compare.py tests/zoo/test_own_models.py tests/data/test_containers.py tests/reading/test_field_formats.py
-ARVIZ_TESTS += tests/adapters/test_anndata.py 'tests/project/test_docs.py::test_examples_run[scanpy.md]'
-ARVIZ_TESTS += $(foreach name,04-southern-women 08-blood-cells,'tests/project/test_docs.py::test_notebooks_run[$(name)]')
+ARVIZ_TESTS := tests/run/test_arviz.py tests/run/test_mixing.py tests/evaluation/test_workflow.py tests/data/test_containers.py
+ARVIZ_TESTS += tests/adapters/test_anndata.py tests/reading/test_field_formats.py 'tests/project/test_docs.py::test_examples_run[scanpy.md]'
 
-.PHONY: demo test test-samplers test-integration test-docs test-arviz test-slow fuzz lint docs pictures notebooks benchmarks benchmarks-quick
+.PHONY: demo test test-samplers test-integration test-docs test-notebooks test-more test-arviz test-slow fuzz lint docs pictures notebooks benchmarks benchmarks-quick
 
 demo: $(VENV)/.has-base
 	$(BIN)/python examples/digits.py out/digits.png
 
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --xla-level 0 -m "not (slow or docs or integration or sampler)"
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --xla-level 0 -m "not (slow or docs or notebooks or integration or sampler)"
 
 test-samplers: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal --xla-level 1 -m "sampler and not slow"
 
 test-integration: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m "integration and not slow"
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --xla-level 0 -m "integration and not slow"
 
 test-docs: $(VENV)/.has-test
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 -m docs
 
+test-notebooks: $(VENV)/.has-test
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 -m notebooks
+
+# What CI leaves out, apart from the slow tests.
+test-more: test-notebooks benchmarks-quick
+
 test-arviz: $(VENV)/.has-test
 	$(BIN)/python -W ignore -c 'import arviz; print("ArviZ", arviz.__version__)'
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 --dist loadfile -m "not slow" $(ARVIZ_TESTS)
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pytest -n 2 --dist loadfile --xla-level 0 -m "not (slow or integration or sampler)" $(ARVIZ_TESTS)
 
 test-slow: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal --xla-level 1 -m slow

@@ -19,6 +19,7 @@ CONTENTS = {
         "docs/formats",
         "docs/families",
         "docs/results",
+        "docs/command-line",
         "docs/pictures",
         "docs/inference",
         "docs/keeping",

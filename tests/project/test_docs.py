@@ -37,7 +37,6 @@ def examples(page):
 
 @pytest.mark.docs
 @pytest.mark.parametrize("page", [p for p in PAGES if examples(p)], ids=lambda page: page.name)
-@pytest.mark.filterwarnings("ignore::coclust_ppl.ConvergenceWarning")
 def test_examples_run(page, tmp_path):
     if page.stem == "scanpy":
         for name in ("scanpy", "igraph"):
@@ -57,7 +56,7 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page.name, target)
 
 
-@pytest.mark.docs
+@pytest.mark.notebooks
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebooks_run(path, tmp_path):
     if "import scanpy" in sources(path, "code") and not find_spec("scanpy"):
@@ -92,7 +91,6 @@ def test_the_manual_starts_as_the_readme_does():
 
 
 @pytest.mark.docs
-@pytest.mark.filterwarnings("ignore::coclust_ppl.ConvergenceWarning")
 @pytest.mark.parametrize(
     "thing", [cc.metrics, cc.AdditiveCC, cc.BCC, cc.DPCC, cc.BOSC], ids=lambda x: x.__name__
 )
