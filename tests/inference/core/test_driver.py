@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from coclust_ppl.inference.core.driver import run
+from coclust_ppl.inference.core.driver import has_levelled, run, stacked_draws
 from coclust_ppl.inference.core.kernel import Info, Kernel
 from coclust_ppl.inference.core.plan import Plan
 
@@ -28,21 +28,21 @@ class EagerShrink(Shrink):
 
 
 def test_stops_once_the_gain_is_below_the_tolerance():
-    result = run(Shrink(), 0.5, Plan(1000, 1e-6, stop_early=True), seed=0, chains=2)
-    assert list(result.lengths) == [30, 30]
-    assert result.converged.all()
-    np.testing.assert_allclose(result.objective[:, 0], -(0.5 ** np.arange(1, 31)))
+    chains, _ = run(Shrink(), 0.5, plan := Plan(1000, 1e-6, stop_early=True), seed=0, chains=2)
+    assert all(has_levelled(chain, plan) for chain in chains)
+    np.testing.assert_allclose([x.trace for x in chains], [-(0.5 ** np.arange(1, 31))] * 2)
 
 
 def test_a_fixed_number_of_steps_is_taken():
-    result = run(Shrink(), 0.99, Plan(73, 1e-6), seed=0, chains=1)
-    assert result.objective.shape == (73, 1)
-    assert not result.converged.any()
+    (chain,), _ = run(Shrink(), 0.99, plan := Plan(73, 1e-6), seed=0, chains=1)
+    assert len(chain.trace) == 73
+    assert not has_levelled(chain, plan)
 
 
 def test_annealing_is_geometric_and_ends_at_one():
-    result = run(Shrink("temperature"), 1.0, Plan(2, 0, warmup=3, temperature=8), seed=0, chains=1)
-    np.testing.assert_allclose(-result.objective[:, 0], [8, 4, 2, 1, 1])
+    plan = Plan(2, 0, warmup=3, temperature=8)
+    (chain,), _ = run(Shrink("temperature"), 1.0, plan, seed=0, chains=1)
+    np.testing.assert_allclose(-chain.trace, [8, 4, 2, 1, 1])
 
 
 def test_an_interruption_keeps_the_work_so_far():
@@ -50,17 +50,18 @@ def test_an_interruption_keeps_the_work_so_far():
         if len(chains[0].trace) == 20:
             raise KeyboardInterrupt
 
-    result = run(Shrink(), 0.5, Plan(1000, 0), seed=0, chains=3, report=interrupt)
-    assert result.interrupted
-    assert [chain.state["gap"] for chain in result.chains] == [0.5**20] * 3
+    chains, interrupted = run(Shrink(), 0.5, Plan(1000, 0), seed=0, chains=3, report=interrupt)
+    assert interrupted
+    assert [chain.state["gap"] for chain in chains] == [0.5**20] * 3
 
 
 @pytest.mark.parametrize(("steps", "expected"), [(7, range(1, 8)), (70, range(16, 65, 16))])
 @pytest.mark.parametrize("kind", [Shrink, EagerShrink])
 def test_draws_are_thinned_evenly(kind, steps, expected):
-    result = run(kind(), 0.5, Plan(steps, warmup=3, window=4, keep=7), seed=0, chains=2)
-    np.testing.assert_allclose(-np.log2(result.draws["gap"]) - 3, [expected] * 2)
-    np.testing.assert_array_equal(result.draws["log_joint"], -result.draws["gap"])
+    chains, _ = run(kind(), 0.5, Plan(steps, warmup=3, window=4, keep=7), seed=0, chains=2)
+    draws = stacked_draws(chains)
+    np.testing.assert_allclose(-np.log2(draws["gap"]) - 3, [expected] * 2)
+    np.testing.assert_array_equal(draws["log_joint"], -draws["gap"])
 
 
 def test_a_sampler_is_checked_at_each_doubling():
@@ -71,7 +72,8 @@ def test_a_sampler_is_checked_at_each_doubling():
         return len(checked) == 3
 
     plan = Plan(10**6, stop_early=True, warmup=50, window=32, keep=128, has_converged=has_converged)
-    assert list(run(Shrink(), 1.0, plan, seed=0, chains=1).lengths) == [1024]
+    (chain,), _ = run(Shrink(), 1.0, plan, seed=0, chains=1)
+    assert len(chain.trace) == 50 + 1024
     assert checked == [(1, 128)] * 3
 
 
