@@ -14,6 +14,7 @@ from jaxtyping import Int
 
 from coclust_ppl._data.convert import locate, show
 from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._run.climbing import Climbing
 from coclust_ppl._run.methods import Method, Outcome
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
@@ -117,7 +118,7 @@ class Started(Method[GridPrior]):
 
 
 @dataclass(frozen=True)
-class Ascent(Started):
+class Ascent(Started, Climbing[GridPrior]):
     """Restarts of coordinate ascent. The one with the highest ELBO gives the clustering.
 
     docs/bcc.md gives the defaults that depend on the scheme and the data, and their reasons.
@@ -148,13 +149,10 @@ class Ascent(Started):
     hold_steps: Any = None
     tolerance: Any = None
     hold_noise: Any = None
+    _tied: bool = False
 
     def resolved(self, target: Target, request: Request) -> Self:
-        self, dataset, tied = (
-            super().resolved(target, request),
-            target.dataset,
-            request.method == "cavi-tied",
-        )
+        self, dataset, tied = super().resolved(target, request), target.dataset, self._tied
         holds = dataset.family.shared() or any(x._is_pooled for x in dataset.family._parts)
         if self.hold_noise not in ((None, True, False) if holds else (None,)):
             raise InputError(
@@ -197,21 +195,28 @@ class Ascent(Started):
             tolerance=tolerance,
         )
 
+    def kernel(self, dataset: Dataset) -> CoordinateAscent:
+        """With resolved options."""
+        settings = self._settings(dataset, self.initial_concentration, self._tied)
+        hold = self.hold_steps if settings["learn"] else (0, 0)
+        holds = self.hold_noise is not False and dataset.family.shared() and self.start == "blocks"
+        held = ("noise",) if holds and not self._tied else ()
+        return CoordinateAscent(self._tied, self.max_concentration, held, hold=hold, **settings)
+
+    def prepared(self, target: Target) -> tuple[CoordinateAscent, Problem]:
+        kernel, entries = self.kernel(target.dataset), target.sharded(list_zeros=not self._tied)
+        return kernel, kernel.prepare(entries, target.dataset.family)
+
     def run(self, target: Target, runner: Runner) -> Outcome:
-        request = runner.request
-        dataset, family, tied = target.dataset, target.dataset.family, request.method == "cavi-tied"
-        settings = self._settings(dataset, self.initial_concentration, tied)
+        request, kernel = runner.request, self.kernel(target.dataset)
+        dataset, family, tied = target.dataset, target.dataset.family, self._tied
         n_entries = dataset.n_stored if tied else dataset.n_observed
         _require_memory(
             self.prior, dataset, 0 if runner.parts.cluster else n_entries, 4 * request.chains
         )
 
-        hold = self.hold_steps if settings["learn"] else (0, 0)
-        holds_noise = self.hold_noise is not False and family.shared() and self.start == "blocks"
-        held = ("noise",) if holds_noise and not tied else ()
-        kernel = CoordinateAscent(tied, self.max_concentration, held, hold=hold, **settings)
         plan = Plan(
-            steps=MOST_STEPS + max(hold),
+            steps=MOST_STEPS + max(kernel.hold),
             tolerance=self.tolerance * dataset.n_stored,
             warmup=self.anneal_steps * (self.temperature > 1),
             temperature=self.temperature,
@@ -231,7 +236,7 @@ class Ascent(Started):
         states = [chain.state for chain in chains]
         if single := tied and all(map(favours_single, states)):
             states = [as_single(state, data) for state in states]
-        if held:
+        if kernel.held:
             # The held noise includes the spread between blocks, which predictions would add again.
             states = [x._replace(blocks=_with_residual_noise(*x.blocks)) for x in states]
         arrays = stack([kernel.to_sites(state, data) for state in states])

@@ -42,7 +42,7 @@ class MixedMembership(Model):
 
     _methods: ClassVar[Mapping[str, Method]] = {
         "cavi": Ascent(),
-        "cavi-tied": Ascent(),
+        "cavi-tied": Ascent(_tied=True),
         "gibbs": BlockedGibbs(),
         "svi": GenericSvi(),
         "mcmc": GenericMcmc(),

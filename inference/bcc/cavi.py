@@ -10,6 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 from jax.scipy.special import entr
 from jaxtyping import Array, Float, Int
 from scipy.special import softmax
@@ -24,7 +26,7 @@ from coclust_ppl.inference.common.variational import (
     sweep,
     update_blocks,
 )
-from coclust_ppl.inference.core.kernel import Info, Sites, Temperature
+from coclust_ppl.inference.core.kernel import Info, Optimiser, Sites, Temperature
 from coclust_ppl.inference.core.layout import SHORTEST, Dense, Layout, Shard, padded
 from coclust_ppl.inference.core.statistics import (
     Axis,
@@ -34,6 +36,8 @@ from coclust_ppl.inference.core.statistics import (
     in_strips,
     sparse_product,
 )
+from coclust_ppl.inference.structures.base import AXES
+from coclust_ppl.models import Entries
 from coclust_ppl.models.families import Family
 
 # A chunk's entries x K x L array has about this many numbers, to stay in the processor's cache.
@@ -59,7 +63,7 @@ class Choices(NamedTuple):
 
 
 @dataclass(frozen=True)
-class CoordinateAscent(GridKernel):
+class CoordinateAscent(GridKernel, Optimiser):
     """Update the entries' clusters, then the blocks, the concentrations and the weights.
 
     Parameters
@@ -106,6 +110,25 @@ class CoordinateAscent(GridKernel):
         elbo += data.log_base + choices.entropy + row_elbo + col_elbo
         hold = jnp.maximum(state.hold - 1, 0)
         return State(rows, cols, blocks, hold), Info(elbo, state.hold == 0)
+
+    def guide(self, state: State, entries: Entries) -> None:
+        """The per-entry scheme stores no responsibilities, so it uses those of the next step."""
+        (family, stats), axes = state.blocks, (state.rows, state.cols)
+        for name, (counts, alpha), fixed in zip(AXES, axes, self._fixed(family), strict=True):
+            if fixed is None:
+                numpyro.sample(f"{name}_concentration", dist.Delta(alpha, event_dim=1))
+            numpyro.sample(f"{name}_weights", dist.Dirichlet(alpha + counts))
+        for name, x in family.shared().items():
+            numpyro.sample(name, dist.Delta(x))
+        family.parameters(stats)
+
+        rows, cols = (jnp.log(x.counts) if self.tied else dirichlet.log_weights(x) for x in axes)
+        logits = rows[entries.rows, :, None] + cols[entries.cols, None]
+        if not self.tied:
+            each = family.statistics(jnp.asarray(entries.values), entries.effect(family))
+            logits += jnp.einsum("es,kls->ekl", each, expected_natural(state.blocks))
+        i = numpyro.sample("row_choice", dist.Categorical(logits=jax.nn.logsumexp(logits, 2)))
+        numpyro.sample("col_choice", dist.Categorical(logits=logits[jnp.arange(len(entries)), i]))
 
     def to_sites(self, state: State, data: Problem) -> Sites:
         """The variational parameters."""

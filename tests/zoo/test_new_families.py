@@ -91,9 +91,6 @@ def small_table(name, n_rows):
 def test_hand_derived_and_generic_inference_agree(name, kind):
     x, family = small_table(name, 12)
     model = cc.BCC(2, 2, family, 0.5) if kind == "bcc" else cc.DPCC(family, 0.5, max_clusters=5)
-    if kind == "dpcc" and name != "by column":
-        # Generic updates of one label at a time mix only under weaker evidence.
-        x = x[:6, :4] // 2
     found = cc.compare(model, x, ["gibbs", "mcmc"], chains=2, steps=1024, progress=False)
     assert sorted(found.table["verdict"]) == ["agrees within Monte Carlo error", "reference"], found
 

@@ -77,9 +77,10 @@ def test_bound_equals_numpyro_and_never_falls(name, tied, double):
     x, kernel = small_matrix(name), cavi.CoordinateAscent(tied, start=RandomStart())
     check_elbo(MODELS[name], x, kernel)
 
-    run = driver.run(kernel, problem_for(x, MODELS[name]._family), Plan(80, 0.0), seed=1, chains=3)
-    assert np.diff(run.objective, axis=0).min() > -1e-8
-    assert (run.objective[-1] > run.objective[0] + 1).all()
+    chains, _ = driver.run(kernel, problem_for(x, MODELS[name]._family), Plan(80, 0.0), 1, 3)
+    for chain in chains:
+        assert np.diff(chain.trace).min() > -1e-8
+        assert chain.trace[-1] > chain.trace[0] + 1
 
 
 @pytest.mark.parametrize("tied", [False, True], ids=["per-entry", "tied"])
@@ -106,6 +107,12 @@ def test_padding_is_not_counted_among_absent_zeros(name):
 def test_bound_with_fixed_concentration(double):
     kernel = cavi.CoordinateAscent(False, learn=False, start=RandomStart())
     check_elbo(cc.BCC(2, 3, "poisson", concentration=0.4), small_matrix("poisson"), kernel)
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize(("name", "method"), [("RBC", "cavi"), ("categorical", "cavi-tied")])
+def test_the_guide_gives_the_reported_bound(name, method):
+    assert (result := cc.testing.ascent(MODELS[name], method, start="random")).ok, result
 
 
 def test_the_check_fails_on_a_broken_kernel(double):
