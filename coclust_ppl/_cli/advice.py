@@ -61,6 +61,7 @@ _RULES: tuple[tuple[str, str | Callable[[re.Match[str]], str]], ...] = (
     (r"fit\.trace\b", "trace.csv"),
     (r"(?:cc\.)?families\.ByColumn\b", "--column-family"),
     (r"(?:family=)?(?:cc\.)?families\.(\w+)\(((?:\w+=True)?)\)", _family),
+    (r"families\.Categorical\(levels=\.\.\.\) .*?, or another family", "another family="),
     (r"\ba NegativeBinomial with another dispersion=", "another family="),
     (r"a (?:smaller|small) split\(\)", "a smaller --holdout"),
     (rf"((?:\b[Uu]se|\b[Tt]ry|clusters, or|with) )((?:(?:{_MODEL})\b(?:, | or )?)+)", _models),

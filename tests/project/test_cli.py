@@ -127,6 +127,10 @@ def test_resume_goes_on_in_the_same_folder(folder, tmp_path):
         ("pass missing=['-', 'n d'] if it's so", "pass --missing=- --missing 'n d' if it's so"),
         ("The row 'keep=1' is odd (see sheet=)", "The row 'keep=1' is odd (see --sheet)"),
         ("Go on with fit.resume(200).", "Go on with `coclust resume FIT --steps 200`."),
+        (
+            "Fit with families.Categorical(levels=...) listing every value, or another family.",
+            "Fit with another --family.",
+        ),
         ("See fit.diagnose().", "See `coclust diagnose FIT`."),
         (
             "Try family=cc.families.NegativeBinomial(degree_corrected=True).",
