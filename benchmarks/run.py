@@ -6,7 +6,7 @@ import importlib
 NAMES = ["ratings", "blocks", "bcc", "perplexity", "rbc", "scale", "cross_check", "bosc"]
 NAMES += ["nonparametric", "consensus", "costs", "sizes"]
 NAMES += ["calibration", "bcc_mixing"]
-NAMES += ["mixing", "mondrian", "reading", "real_tables"]
+NAMES += ["mixing", "mondrian", "reading", "ordinary_tables", "real_tables"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

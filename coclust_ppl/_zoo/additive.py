@@ -113,7 +113,6 @@ class AdditiveCC(Model):
 
     _abilities: ClassVar[tuple[str, ...]] = (UNITS,)
     _methods: ClassVar[Mapping[str, Method]] = {"gibbs": LayerGibbs(), "mcmc": GenericMcmc()}
-    _command: ClassVar[str] = "additive"
 
     def __post_init__(self) -> None:
         family = check_family(self.family)
