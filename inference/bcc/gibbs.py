@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from coclust_ppl.inference.bcc import hamiltonian
+from coclust_ppl.inference.bcc import concentration, hamiltonian
 from coclust_ppl.inference.bcc.grid import GridKernel, parameters_of, with_shared
 from coclust_ppl.inference.common import dirichlet
 from coclust_ppl.inference.common.dirichlet import Memberships
@@ -31,6 +31,7 @@ from coclust_ppl.inference.core.variates import (
     log_dirichlets,
     odds,
     open_uniform,
+    uniform_pairs,
 )
 from coclust_ppl.inference.structures.base import AXES
 from coclust_ppl.models.families.base import Family, Params
@@ -95,9 +96,13 @@ class Gibbs(GridKernel):
         if self.learn:
             n_row_clusters = len(rows.concentration)
             u = open_uniform(keys[0], (n_row_clusters + len(cols.concentration), 3))
-            rows = dirichlet.resample(rows, u[:n_row_clusters], state.hold == 0)
+            rows = concentration.resample(
+                rows, len(cols.counts), u[:n_row_clusters], state.hold == 0
+            )
             if self._learns(data)[1]:
-                cols = dirichlet.resample(cols, u[n_row_clusters:], state.hold == 0)
+                cols = concentration.resample(
+                    cols, len(rows.counts), u[n_row_clusters:], state.hold == 0
+                )
         family = state.blocks.family.resample(keys[1], stats)
 
         logits = log_dirichlets(keys[2], [x.concentration + x.counts for x in (rows, cols)])
@@ -125,8 +130,9 @@ class Gibbs(GridKernel):
     def log_joint(self, state: State, data: Problem) -> Float[Array, ""]:
         """The objective."""
         total = data.log_base + state.blocks.family.log_evidence(state.blocks.stats)
-        for axis, learn in zip((state.rows, state.cols), self._learns(data), strict=True):
-            total += dirichlet.collapsed_log_joint(axis)
+        axes = state.rows, state.cols
+        for axis, other, learn in zip(axes, axes[::-1], self._learns(data), strict=True):
+            total += concentration.log_joint(axis, len(other.counts))
             total += dirichlet.log_prior(axis.concentration) if learn else 0
         return total
 
@@ -231,7 +237,7 @@ def _choose(
 
     def of_chunk(chunk: tuple[Array, ...]) -> tuple[Array, Array]:
         number, rows, cols, values, *old = chunk
-        u = open_uniform(jax.random.fold_in(key, number), (2, SHORTEST))
+        u = uniform_pairs(jax.random.fold_in(key, number), SHORTEST)
 
         def log_likelihood(table: Float[Array, "given stats options"], given: Array) -> Array:
             if n_levels:

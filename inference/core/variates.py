@@ -41,6 +41,14 @@ def open_uniform(key: Array, shape: tuple[int, ...]) -> Float[Array, "..."]:
     return jax.random.uniform(key, shape, minval=jnp.finfo(jnp.result_type(float)).eps)
 
 
+def uniform_pairs(key: Array, size: int) -> Float[Array, "2 size"]:
+    """Two for the cost of one, with 32 bits each, which is enough to choose among options."""
+    if not jax.config.values["jax_enable_x64"]:
+        return open_uniform(key, (2, size))
+    bits = jax.random.bits(key, (size,), jnp.uint64)
+    return (jnp.stack([bits >> 32, bits & (2**32 - 1)]) + 0.5) / 2.0**32
+
+
 def normal_score(uniform: Float[Array, "..."]) -> Float[Array, "..."]:
     """Standard normal draws from uniform ones. Each call to the generator is slow to compile."""
     return 2**0.5 * erfinv(2 * uniform - 1)
@@ -52,13 +60,14 @@ def log_gamma_variates(key: Array, shape: Float[Array, " size"]) -> Float[Array,
 
     def propose(attempt: Any, shape: Array) -> Array:
         """NaN where the proposal is rejected."""
-        u, d = open_uniform(jax.random.fold_in(key, attempt), (3, len(shape))), shape + 2 / 3
+        u, d = open_uniform(jax.random.fold_in(key, attempt), (2, len(shape))), shape + 2 / 3
         x = normal_score(u[0])
         root = 1 + x / jnp.sqrt(9 * d)
         log_v = 3 * jnp.log(jnp.abs(root))
-        accept = (root > 0) & (jnp.log(u[1]) < x * x / 2 + d * (1 - root**3 + log_v))
-        # A Gamma(shape + 1) draw times U ** (1 / shape) is Gamma(shape).
-        return jnp.where(accept, jnp.log(d) + log_v + jnp.log(u[2]) / shape, jnp.nan)
+        spare = jnp.log(u[1]) - x * x / 2 - d * (1 - root**3 + log_v)
+        # A Gamma(shape + 1) draw times U ** (1 / shape) is Gamma(shape). Given acceptance,
+        # ``spare`` is the log of a uniform draw that is independent of the proposal.
+        return jnp.where((root > 0) & (spare < 0), jnp.log(d) + log_v + spare / shape, jnp.nan)
 
     def pending(found: Array) -> Array:
         # A NaN shape never accepts. It is passed on, for the driver to report.

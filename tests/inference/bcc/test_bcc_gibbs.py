@@ -19,7 +19,8 @@ from numpyro import handlers
 from numpyro.infer import MCMC
 
 import coclust_ppl as cc
-from coclust_ppl.inference.bcc import gibbs
+from coclust_ppl.inference.bcc import concentration, gibbs
+from coclust_ppl.inference.common.dirichlet import Memberships
 from coclust_ppl.inference.common.starts import RandomStart
 from coclust_ppl.inference.core import driver, variates
 
@@ -82,6 +83,23 @@ def test_gamma_variates(double):
         assert scipy.stats.kstest(sample, scipy.stats.loggamma(shape).cdf).pvalue > 1e-3
 
 
+def test_uniform_pairs_are_uniform_and_independent(double):
+    u = np.asarray(variates.uniform_pairs(jax.random.key(0), 100_000))
+    cells = np.histogram2d(*u, 20, [(0, 1), (0, 1)])[0]
+    assert cells.sum() == 100_000
+    assert scipy.stats.chisquare(cells.ravel()).pvalue > 1e-3
+
+
+def test_tallied_counts_give_the_dirichlet_multinomial(double):
+    """The counts span several chunks, and one item's total is the most that there can be."""
+    counts, alpha = np.array([[0, 0, 0], [63, 64, 65], [1, 130, 0], [1, 2, 0]]), [0.01, 0.7, 3]
+    alpha, log_gamma = np.array(alpha), scipy.special.gammaln
+    exact = (log_gamma(alpha + counts) - log_gamma(alpha)).sum()
+    exact -= (log_gamma(alpha.sum() + counts.sum(1)) - log_gamma(alpha.sum())).sum()
+    found = jax.jit(concentration.log_joint, static_argnums=1)(Memberships(counts, alpha), 192)
+    assert found == pytest.approx(exact, abs=1e-9)
+
+
 def test_long_tables_choose_as_a_plain_inversion_does(double):
     x = np.random.default_rng(0).integers(3, size=(40, 30)).astype(float)
     data, rng = problem_for(x, cc.families.Categorical()), np.random.default_rng(1)
@@ -89,7 +107,7 @@ def test_long_tables_choose_as_a_plain_inversion_does(double):
     old, key = rng.integers(5, size=len(rows), dtype=np.int32), jax.random.key(0)
     logits = [rng.normal(0, 3, shape) for shape in ((40, 4), (30, 5), (4, 5, 3))]
     i, j = jax.jit(gibbs._choose)(key, data, old, *logits)
-    u = np.hstack([variates.open_uniform(jax.random.fold_in(key, n), (2, 1024)) for n in (0, 1)])
+    u = np.hstack([variates.uniform_pairs(jax.random.fold_in(key, n), 1024) for n in (0, 1)])
     for drawn, scores, uniform in (
         (i, logits[0][rows] + logits[2][:, old, levels].T, u[0]),
         (j, logits[1][cols] + logits[2][np.asarray(i), :, levels], u[1]),
