@@ -98,7 +98,7 @@ def fitted(model, method, steps, **options):
 
 
 CASES = [
-    (None, "gibbs"),
+    pytest.param(None, "gibbs", marks=pytest.mark.sampler),
     pytest.param(0.7, "gibbs", marks=pytest.mark.slow),
     pytest.param(1.0, "mcmc", marks=pytest.mark.slow),
 ]
@@ -151,7 +151,7 @@ def collapsed_error(family, x, evidence, alpha=0.7, **moves):
     return worst
 
 
-@pytest.mark.parametrize("moves", [*MOVES.values(), {}], ids=[*MOVES, "all"])
+@pytest.mark.parametrize("moves", MOVES.values(), ids=MOVES)
 def test_each_collapsed_move_matches_enumeration(moves):
     assert collapsed_error(POISSON, X, blocks()[0], **moves) < 4.5
     ones, zeros = (

@@ -61,7 +61,6 @@ def geweke(case, monkeypatch):
 @pytest.mark.parametrize("name", CASES)
 def test_joint_distribution(name, monkeypatch):
     result = geweke(CASES[name], monkeypatch)
-    print(result)
     assert result.ok, result
 
 
@@ -71,7 +70,6 @@ def test_it_fails_on_an_overconfident_kernel(name, monkeypatch):
     monkeypatch.setattr(Consensus, "tempers", "likelihood")
     broken(monkeypatch, *CASES[name].kernel, overconfident)
     result = geweke(CASES[name], monkeypatch)
-    print(result)
     assert result.z_scores.abs().max() > result.threshold, result
 
 
