@@ -24,9 +24,12 @@ class Entries:
     row_effects, col_effects : float arrays or None
         Covariates of each row and column, for families that use them.
     row_features, col_features : float arrays or None
-        Features of each row's and column's pattern of observed cells, for models that use them.
+        For a ``CustomModel``, the tables that ``fit`` was given, with a line for each row and
+        column. For AdditiveCC, features of their patterns of observed cells.
     row_side, col_side : float arrays or None
-        Side information: the user's own features of each row and column, as numbers.
+        For AdditiveCC, the user's own features of each row and column, encoded.
+    entry_features : float array or None
+        For a ``CustomModel`` that has them, a line for each entry.
     """
 
     rows: Int[Array, " entries"]
@@ -39,6 +42,7 @@ class Entries:
     col_features: Float[Array, "cols features"] | None = None
     row_side: Float[Array, "rows side"] | None = None
     col_side: Float[Array, "cols side"] | None = None
+    entry_features: Float[Array, "entries features"] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -55,8 +59,8 @@ class Entries:
         -------
         Entries
         """
-        values = None if self.values is None else self.values[at]
-        return replace(self, rows=self.rows[at], cols=self.cols[at], values=values)
+        own = {name: getattr(self, name) for name in ("rows", "cols", "values", "entry_features")}
+        return replace(self, **jax.tree.map(lambda x: x[at], own))
 
     def observed(self, family: Family) -> Array | None:
         """The values in the type that ``family``'s distribution takes.

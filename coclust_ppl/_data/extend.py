@@ -106,8 +106,11 @@ def extension_of(old: Dataset, parts: Parts) -> Extension:
     return Extension(new, merged, (row_at, col_at), (~row_fitted, ~col_fitted))
 
 
-def with_features(data: Dataset, tables: Tables, patterns: list[np.ndarray]) -> Dataset:
-    """The data with their features. A name that has features only becomes a row or a column."""
+def with_features(data: Dataset, tables: Tables, patterns: list[np.ndarray] | None) -> Dataset:
+    """The data with their features. A name that has features only becomes a row or a column.
+
+    Without ``patterns``, the tables are for a user's model, and stay as they are.
+    """
     frames = [None if x is None else as_features(x, axis) for axis, x in enumerate(tables)]
     names = _all_names(data, frames)
     for axis, frame in enumerate(frames):
@@ -115,9 +118,16 @@ def with_features(data: Dataset, tables: Tables, patterns: list[np.ndarray]) -> 
             check_match(data.schema.names[axis], data.seen[axis], frame, axis)
     cells, data, found = data.cells("Features"), _grown(data, names), []
     for axis, (frame, size) in enumerate(zip(frames, data.shape, strict=True)):
-        pattern = np.pad(patterns[axis], ((0, size - len(patterns[axis])), (0, 0)))
+        counts = np.bincount(cells[axis], minlength=size)
+        if patterns is None and frame is not None:
+            # Otherwise the gaps that reindexing makes would turn booleans into objects.
+            frame = frame.astype(dict.fromkeys(frame.select_dtypes(bool), float))
+            found.append(Features.plain(frame.reindex(names[axis]), counts, axis))
+            continue
+        pattern = np.zeros((0, 0)) if patterns is None else patterns[axis]
+        pattern = np.pad(pattern, ((0, size - len(pattern)), (0, 0)))
         table = None if frame is None else frame.reindex(names[axis])
-        found.append(Features.of(pattern, np.bincount(cells[axis], minlength=size), table, axis))
+        found.append(Features.of(pattern, counts, table, axis))
     return replace(data, features=(found[0], found[1]))
 
 
@@ -129,14 +139,14 @@ def described(old: Dataset, tables: Tables) -> tuple[Dataset, list[Positions]]:
     for axis, frame in enumerate(frames):
         if frame is None:
             continue
-        if features[axis] is None or features[axis].encoding is None:
+        if features[axis] is None or not features[axis].names:
             raise InputError(
                 f"The fit had no {OPTIONS[axis]}, so it has not learnt what they mean. Fit again "
                 "with them."
             )
         at = data.schema.names[axis].get_indexer(frame.index)
-        side = features[axis].encoding.encode(frame, OPTIONS[axis])
-        differs = ~np.isclose(side, features[axis].side[at]).all(1) | (at >= old.shape[axis])
+        side = features[axis].encode(frame, OPTIONS[axis])
+        differs = ~np.isclose(side, features[axis].given[at]).all(1) | (at >= old.shape[axis])
         if (fitted := differs & data.seen[axis][at]).any():
             warn(
                 f"The {NOUNS[axis]} {show_some(frame.index[fitted])} was fitted with other "

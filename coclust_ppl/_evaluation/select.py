@@ -1,7 +1,7 @@
 """Choosing among fits by held-out predictions, or averaging them."""
 
-import dataclasses
 import functools
+import inspect
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -21,11 +21,11 @@ from coclust_ppl._util import (
     html_card,
     warn,
 )
-from coclust_ppl._zoo.base import Concern
+from coclust_ppl._zoo.base import Concern, Model
 from coclust_ppl._zoo.bcc_methods import LARGEST
-from coclust_ppl._zoo.bcc_rbc import MixedMembership
+from coclust_ppl._zoo.custom import CustomModel
 from coclust_ppl.inference.core.numerics import Positions, ignoring
-from coclust_ppl.models.errors import InputError
+from coclust_ppl.models.errors import InputError, check_count
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,7 +47,8 @@ class Selection:
     """
 
     table: pd.DataFrame
-    best: MixedMembership
+    best: Model
+    _chosen: tuple[int, int]
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Held-out perplexity by row clusters, with a line per number of column clusters.
@@ -69,10 +70,9 @@ class Selection:
         colours = matplotlib.colormaps["viridis"](np.linspace(0, 0.85, grid.shape[1]))
         for colour, (n_cols, line) in zip(colours, grid.items(), strict=True):
             ax.plot(line, marker="o", color=colour, label=f"{n_cols} column clusters")
-        chosen = self.best.n_row_clusters, self.best.n_col_clusters
         ax.scatter(
-            chosen[0],
-            grid.loc[chosen],
+            self._chosen[0],
+            grid.loc[self._chosen],
             s=220,
             facecolors="none",
             edgecolors="#D55E00",
@@ -91,7 +91,7 @@ class Selection:
 
 
 def select_clusters(
-    model: MixedMembership,
+    model: Model,
     data: Any,
     n_row_clusters: Iterable[int],
     n_col_clusters: Iterable[int],
@@ -111,8 +111,9 @@ def select_clusters(
 
     Parameters
     ----------
-    model : BCC or RBC
-        Supplies every setting but the numbers of clusters.
+    model : BCC, RBC, LBM or CustomModel
+        Supplies every setting but the numbers of clusters. Your own function takes those as its
+        arguments ``n_row_clusters`` and ``n_col_clusters``; for one that it lacks, give one size.
     data : Matrix, DataFrame or array
         The matrix, which is split into training and held-out entries.
     n_row_clusters, n_col_clusters : iterable of int
@@ -137,15 +138,13 @@ def select_clusters(
     -------
     Selection
     """
-    if not isinstance(model, MixedMembership):
-        raise InputError(f"{model!r} has no numbers of clusters to choose.")
     counts = [
         sorted(set(n)) if isinstance(n, Iterable) else [n] for n in (n_row_clusters, n_col_clusters)
     ]
-    sizes = list(itertools.product(*counts))
+    sizes = list(itertools.product(counts[0], counts[1]))
     if not sizes:
         raise InputError("n_row_clusters and n_col_clusters must each list at least one size.")
-    candidates = [dataclasses.replace(model, n_row_clusters=k, n_col_clusters=m) for k, m in sizes]
+    candidates = _candidates(model, sizes)
     data = as_matrix(data)
     cluster = as_parts(data, client).cluster
     family = candidates[-1]._dataset(as_parts(data, None)).family
@@ -153,12 +152,10 @@ def select_clusters(
     # The kind of family and its levels come from all the data, lest a rare level be held out.
     fixed: dict[str, Any] = {}
     chosen = getattr(model, "family", None) in ("auto", "by-column")
-    if data.schema.categories is None and (chosen or family.n_levels):
+    if data.categories is None and (chosen or family.n_levels):
         fixed["family"] = family._unbound()
 
-    scoring = functools.partial(
-        _scored, candidates[-1]._n_clusters, fit_options | {"seed": seed, "progress": False}
-    )
+    scoring = functools.partial(_scored, sizes[-1], fit_options | {"seed": seed, "progress": False})
     tasks = [functools.partial(scoring, replace(x, **fixed)) for x in candidates]
     if cluster is None:
         outcomes = (task(split) for task in tasks for split in splits)
@@ -178,14 +175,30 @@ def select_clusters(
     gaps = log_probs[int(np.mean(log_probs, 1).argmax())] - log_probs
     table["gap"], table["gap_error"] = gaps.mean(1), gaps.std(1) / np.sqrt(gaps.shape[1])
     near = np.flatnonzero(table["gap"] <= 2 * table["gap_error"])
-    selection = Selection(table, candidates[min(near, key=lambda i: np.prod(sizes[i]))])
+    best = min(near, key=lambda i: np.prod(sizes[i]))
+    selection = Selection(table, candidates[best], sizes[best])
     if plot:
         selection.plot()
     return selection
 
 
+def _candidates(model: Any, sizes: list[tuple[int, int]]) -> list[Any]:
+    """The model at each size."""
+    each = [dict(zip(SIZES, size, strict=True)) for size in sizes]
+    if not isinstance(model, CustomModel):
+        if not (isinstance(model, Model) and all(name in vars(model) for name in SIZES)):
+            raise InputError(f"{model!r} has no numbers of clusters to choose.")
+        return [replace(model, **size) for size in each]
+    taken = [name for name in SIZES if name in inspect.signature(model.function).parameters]
+    for name in SIZES:
+        if name not in taken and len({size[name] for size in each}) > 1:
+            raise InputError(f"The function of {model!r} has no argument {name} to vary. Add one.")
+    given = [{name: check_count(name, size[name]) for name in taken} for size in each]
+    return [replace(model, arguments={**(model.arguments or {}), **size}) for size in given]
+
+
 def _scored(
-    largest: tuple[int, int], options: dict[str, Any], model: MixedMembership, split: Any
+    largest: tuple[int, int], options: dict[str, Any], model: Model, split: Any
 ) -> tuple[dict[str, Any], Float[np.ndarray, " entries"], list[Concern]]:
     """A fit's held-out scores and log probabilities, and the warnings that the table lacks."""
     (train, test), token = split, LARGEST.set(largest)

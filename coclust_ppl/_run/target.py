@@ -7,11 +7,15 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
 from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._data.features import covariates_of
+from coclust_ppl._util import require_memory
 from coclust_ppl.inference.common import symmetry
+from coclust_ppl.inference.common.covariates import Covariates
 from coclust_ppl.inference.common.effects import EffectEstimates, estimate_effects, neutral_effects
 from coclust_ppl.inference.common.posterior import Draws
 from coclust_ppl.inference.common.program import Program, probe, run_summed
@@ -28,6 +32,12 @@ from coclust_ppl.models.errors import InputError
 
 ByDraw = Float[np.ndarray, "draws entries"]
 
+NEEDS_VALUE = (
+    "The model must observe numpyro.sample('value', ..., obs=entries.values) inside "
+    "numpyro.plate('entry', len(entries)), and no other plate. That site is what predicts, so a "
+    "numpyro.factor cannot stand in for it: sample any labels, and do not sum them out."
+)
+
 
 class Declaration(NamedTuple):
     """All that a model says about itself to get generic inference and diagnostics.
@@ -35,7 +45,7 @@ class Declaration(NamedTuple):
     ``memberships`` names the rows' and the columns' site. ``dims`` names the axes of any site
     that its plates do not name. ``features(rows, cols, shape)`` gives the entries' row and column
     features, from where they are, unless the data set has its own. If it is the ``users``, its
-    log joint and not the axes' names decides what is aligned.
+    log joint and not the axes' names decides what is aligned, and it may have ``entry_features``.
     """
 
     program: Program
@@ -44,6 +54,13 @@ class Declaration(NamedTuple):
     structure: type[Structure] = Grid
     features: Callable[..., list[Any]] | None = None
     users: bool = False
+    entry_features: Any = None
+
+    def covariates(self, data: Dataset) -> Covariates:
+        """The features that a user's model gets with any entries of these data."""
+        if not self.users:
+            return Covariates()
+        return covariates_of(data.features, self.entry_features, data.schema.names)
 
 
 @dataclass(frozen=True)
@@ -66,28 +83,35 @@ class Target:
         return estimate_effects(shards, data.family, data.shape)
 
     @functools.cached_property
+    def covariates(self) -> Covariates:
+        return self.declaration.covariates(self.dataset)
+
+    @functools.cached_property
     @in_double
     def probed(self) -> dict[str, Site]:
         """The function's sites, at this size of data."""
         data, program = self.dataset, self.declaration.program
-        positions: Any = jax.ShapeDtypeStruct((data.n_observed,), np.int32)
+        positions: Any = np.zeros(1, np.int32)
         effects = neutral_effects(data.family, data.shape).means
-        entries = Entries(positions, positions, None, data.shape, *effects)
+        entries = self.covariates.added_to(
+            Entries(positions, positions, None, data.shape, *effects)
+        )
+        entries = jax.eval_shape(lambda x: x.take(jnp.zeros(data.n_observed, int)), entries)
         if data.features:
             sides: Any = [x.side for x in data.features]
             entries = replace(entries, row_side=sides[0], col_side=sides[1])
         try:
             sites = probe(program, entries, data.family)
-        except (AttributeError, TypeError) as error:
+        except (AttributeError, TypeError, ValueError) as error:
+            if isinstance(error, InputError):
+                raise
             raise InputError(
                 f"The model failed when run with entries.values=None, as it is to predict: {error}"
+                f"\n{NEEDS_VALUE} Features that fit was not given are None too."
             ) from error
         value = sites.get("value")
         if value is None or value.plates != ("entry",) or value.shape != (data.n_observed,):
-            raise InputError(
-                "The model must observe numpyro.sample('value', ..., obs=entries.values) inside "
-                "numpyro.plate('entry', len(entries)), and no other plate."
-            )
+            raise InputError(NEEDS_VALUE)
         return sites
 
     @functools.cached_property
@@ -119,11 +143,29 @@ class Target:
         arrays: Any = self.dataset.cells("This method")
         values = arrays[2].astype(int) if self.probed["value"].discrete else arrays[2]
         covariates: list[Any] = [*self.effects.means]
-        if given := self.dataset.features:
+        if (given := self.dataset.features) and not self.declaration.users:
             covariates += [x.pattern for x in given] + [x.side for x in given]
         elif self.declaration.features:
             covariates += self.declaration.features(*arrays[:2], self.dataset.shape)
-        return Entries(arrays[0], arrays[1], values, self.dataset.shape, *covariates)
+        entries = Entries(arrays[0], arrays[1], values, self.dataset.shape, *covariates)
+        return self.covariates.added_to(entries)
+
+    @in_double
+    def by_entry(self, draws: Draws) -> Values:
+        """The deterministic sites that draws do not keep, for having a value for each entry."""
+        sites = {name: site for name, site in self.probed.items() if name not in self.kept}
+        if hidden := [name for name, site in sites.items() if site.sampled and not site.observed]:
+            raise InputError(
+                f"Draws do not keep the site {hidden[0]!r} of each entry, so they cannot give the "
+                "sites that may follow from it."
+            )
+        names = tuple(name for name, site in sites.items() if not site.sampled)
+        if not names:
+            raise InputError("The model has no numpyro.deterministic site for each entry.")
+        size = sum(math.prod(sites[name].shape) for name in names)
+        require_memory(24 * size * len(draws), "Sites for every entry and draw", "Fit fewer steps.")
+        model = symmetry.Evaluated(draws.program, jax.device_put(self.entries()), draws.family)
+        return model.recorded(draws.values, names)
 
     def closed_model(self) -> Callable[[], None] | None:
         """The function on these data, over the kept sites. None if others cannot be summed out."""
@@ -150,6 +192,7 @@ class Target:
             reference = np.arange(n_draws(values))
         program, family = self.declaration.program, self.dataset.family
         draws = Draws(program, family, self.effects, self.structure, values, reference)
+        draws = replace(draws, covariates=self.covariates)
         if self.declaration.users and any(self.declaration.memberships):
             return symmetry.aligned(draws, self.entries(), self.probed)
         return draws

@@ -6,7 +6,7 @@ Record = dict[str, Any]
 
 DATA = {"coding": None, "reason": "", "features": None, "columns": None}
 POSTERIOR = {"consensus": None, "single": False, "raw": None}
-ARGUMENTS = {"CustomModel": {"kernels": None}}
+ARGUMENTS = {"CustomModel": {"kernels": None, "arguments": None, "entry_features": None}}
 # By model and method, the options with which a run went before there was a choice.
 _BLOCKED = {"sampler": "blocked", "truncation": None}
 OPTIONS = {

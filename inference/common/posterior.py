@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Bool, Float, Int
 
+from coclust_ppl.inference.common.covariates import Covariates
 from coclust_ppl.inference.common.effects import EffectEstimates
 from coclust_ppl.inference.common.program import Program, entry_mixture
 from coclust_ppl.inference.core.layout import padded
@@ -127,6 +128,7 @@ class Draws:
     reference: Int[np.ndarray, " reference"]
     consensus: Consensus | None = None
     raw: Values | None = None
+    covariates: Covariates = field(default_factory=Covariates)
 
     def __post_init__(self) -> None:
         vars(self).update(structure=by_type(self.structure, self.family, self.effects.means.col))
@@ -270,7 +272,7 @@ class Draws:
             batches = self._on_device[pads] = jax.device_put(self._batches(pads))
 
         def of_chunk(rows: Any, cols: Any, x: np.ndarray) -> np.ndarray:
-            entries = Entries(rows, cols, None, shape, *means)
+            entries = self.covariates.added_to(Entries(rows, cols, None, shape, *means))
             family = self.family.for_prediction(
                 effects.variances.row[rows] + effects.variances.col[cols]
             )

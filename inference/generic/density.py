@@ -116,6 +116,8 @@ def _latents(program: Program, observed: Any, family: Any) -> tuple[Latent, ...]
 
 
 def _kind(site: dict[str, Any]) -> Kind:
+    if site["name"] == "value":
+        raise InputError("The site 'value' observes nothing. Give it obs=entries.values.")
     if site["infer"].get("redraw"):
         return "redrawn"
     if site["fn"].has_enumerate_support:

@@ -42,6 +42,8 @@ class Labels:
         apart from the entries'.
     touching : int array or None
         If they are not: each item's entries, padded with -1. With None, all entries are needed.
+    free : int array or None
+        The items that a sweep draws, if not all.
     """
 
     site: Latent = field(metadata={"static": True})
@@ -49,6 +51,11 @@ class Labels:
     sides: tuple[int, ...] = field(metadata={"static": True})
     term_axes: tuple[tuple[str, int], ...] | None = field(metadata={"static": True})
     touching: Int[Array, "items most"] | None = None
+    free: Int[Array, " some"] | None = None
+
+    @property
+    def drawn(self) -> Int[Array, " some"]:
+        return jnp.arange(self.n_items) if self.free is None else self.free
 
     @property
     def independent(self) -> bool:
@@ -89,10 +96,11 @@ class Labels:
 
 
 class Problem(NamedTuple):
-    """A generic kernel's ``data``."""
+    """A generic kernel's ``data``. NUTS may be kept to some ``free`` continuous elements."""
 
     density: Density
     labels: tuple[Labels, ...]
+    free: Int[Array, " some"] | None = None
 
     @staticmethod
     def of(program: Program, observed: Any, family: Any) -> "Problem":

@@ -63,26 +63,27 @@ def _update(
 def _at_once(
     key: Array, density: Density, labels: Labels, point: Point, s: Array
 ) -> tuple[Point, Scalar]:
-    logits, items = conditionals(density, labels, point, s), jnp.arange(labels.n_items)
-    old, new = labels.slices(point[labels.site.name])[s], jax.random.categorical(key, logits)
-    return _with(labels, point, s, new), (logits[items, new] - logits[items, old]).sum()
+    logits, items = conditionals(density, labels, point, s), labels.drawn
+    old = labels.slices(point[labels.site.name])[s, items]
+    new = jax.random.categorical(key, logits[items])
+    return _with(labels, point, (s, items), new), (logits[items, new] - logits[items, old]).sum()
 
 
 def _in_turn(
     key: Array, density: Density, labels: Labels, point: Point, s: Array
 ) -> tuple[Point, Scalar]:
-    name, n_items, keys = labels.site.name, labels.n_items, jax.random.split(key)
-    noise = jax.random.gumbel(keys[0], (n_items, labels.site.n_options))
+    name, items, keys = labels.site.name, labels.drawn, jax.random.split(key)
+    noise = jax.random.gumbel(keys[0], (len(items), labels.site.n_options))
     # The reverse of a scan is the scan in the other direction, so the test needs both.
-    backwards = jax.random.bernoulli(keys[1])
+    items = jnp.where(jax.random.bernoulli(keys[1]), items[::-1], items)
 
     def of_item(turn: Array, carry: tuple[Array, Scalar]) -> tuple[Array, Scalar]:
-        i, now = jnp.where(backwards, n_items - 1 - turn, turn), point | {name: carry[0]}
+        i, now = items[turn], point | {name: carry[0]}
         logits = _conditional(density, labels, now, s, i)
-        old, new = labels.slices(now[name])[s, i], jnp.argmax(logits + noise[i])
+        old, new = labels.slices(now[name])[s, i], jnp.argmax(logits + noise[turn])
         return _with(labels, now, (s, i), new)[name], carry[1] + logits[new] - logits[old]
 
-    new, implied = jax.lax.fori_loop(0, n_items, of_item, (point[name], jnp.zeros(())))
+    new, implied = jax.lax.fori_loop(0, len(items), of_item, (point[name], jnp.zeros(())))
     return point | {name: new}, implied
 
 

@@ -13,7 +13,7 @@ from numpyro.infer.hmc import hmc
 from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.core.kernel import Info, Kernel, Sites, Temperature
 from coclust_ppl.inference.core.variates import generator_of
-from coclust_ppl.inference.generic.density import Density, Point, point_at
+from coclust_ppl.inference.generic.density import Point, point_at
 from coclust_ppl.inference.generic.dependence import Problem
 from coclust_ppl.inference.generic.gibbs import redraw, sweep
 from coclust_ppl.inference.generic.guide import Vector, by_site, flat
@@ -63,7 +63,7 @@ class Mcmc(Kernel):
     def init(self, key: Array, data: Problem) -> State:
         """A draw from the start's guide, whose variances are the first mass matrix."""
         first = start(key, data)
-        return self._at(first.point, data.density, np.exp(2 * np.asarray(first.guide.log_scale)))
+        return self._at(first.point, data, np.exp(2 * np.asarray(first.guide.log_scale)))
 
     def step(
         self, key: Array, state: State, data: Problem, temperature: Temperature
@@ -76,9 +76,9 @@ class Mcmc(Kernel):
             state = State(point, density.log_joint(point))
         else:
             # The labels have moved, so NUTS needs the potential and its gradient afresh.
-            fresh, sample = self._nuts(density, point, None)
+            fresh, sample = self._nuts(data, point, None)
             inner = sample(fresh._replace(i=state.done, adapt_state=state.tuning, rng_key=keys[2]))
-            state = _state(point | by_site(density, inner.z), inner, state.tuning.step_size)
+            state = _state(_moved(data, point, inner.z), inner, state.tuning.step_size)
         return state, Info(state.log_joint)
 
     def to_sites(self, state: State, data: Problem) -> Sites:
@@ -89,22 +89,33 @@ class Mcmc(Kernel):
         """The step size and mass matrix are adapted afresh. Sites not given are from the prior."""
         key = generator_of(sites).integers(2**32, size=2, dtype=np.uint32)
         names = tuple(site.name for site in data.density.latents)
-        return self._at(point_at(key, data.density, sites, names), data.density, None)
+        return self._at(point_at(key, data.density, sites, names), data, None)
 
     @functools.partial(jax.jit, static_argnums=0)
-    def _at(self, point: Point, density: Density, variances: Vector | None) -> State:
-        if not density.sites("continuous"):
-            return State(point, density.log_joint(point))
-        inner = self._nuts(density, point, variances)[0]
+    def _at(self, point: Point, data: Problem, variances: Vector | None) -> State:
+        if not _movable(data, point).size:
+            return State(point, data.density.log_joint(point))
+        inner = self._nuts(data, point, variances)[0]
         return _state(point, inner, inner.adapt_state.step_size)
 
-    def _nuts(self, density: Density, point: Point, variances: Vector | None) -> tuple[Any, Any]:
+    def _nuts(self, data: Problem, point: Point, variances: Vector | None) -> tuple[Any, Any]:
         """NumPyro's first state at a point, and its transition with the other sites held."""
-        init, sample = hmc(lambda x: -density.log_joint(point | by_site(density, x)))
+        init, sample = hmc(lambda x: -data.density.log_joint(_moved(data, point, x)))
         first = init(
-            flat(density, point), self.warmup, inverse_mass_matrix=variances, **self.nuts._asdict()
+            _movable(data, point), self.warmup, inverse_mass_matrix=variances, **self.nuts._asdict()
         )
         return first, sample
+
+
+def _movable(data: Problem, point: Point) -> Vector:
+    """What NUTS moves."""
+    whole = flat(data.density, point)
+    return whole if data.free is None else whole[data.free]
+
+
+def _moved(data: Problem, point: Point, x: Vector) -> Point:
+    whole = x if data.free is None else flat(data.density, point).at[data.free].set(x)
+    return point | by_site(data.density, whole)
 
 
 def _state(point: Point, inner: Any, step_size: Float[Array, ""]) -> State:

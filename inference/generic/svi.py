@@ -153,7 +153,7 @@ def expected_logits(problem: Problem, point: Point, logits: Logits) -> Logits:
 
 
 def _from_table(problem: Problem, point: Point, logits: Logits) -> Logits:
-    density, every = problem
+    density, every = problem.density, problem.labels
     probs = [jax.nn.softmax(logits[labels.site.name][0]) for labels in every]
 
     def add(sums: Logits, options: Int[Array, " sites"]) -> tuple[Logits, None]:

@@ -208,7 +208,7 @@ def test_a_dependence_that_shows_only_in_places_is_found():
     ids=["at once", "in turn"],
 )
 def test_a_sweep_keeps_the_posterior_even_if_the_check_is_wrong(missed):
-    density, (found,) = Problem.of(program(sticky), TABLE, None)
+    density, (found,), _ = Problem.of(program(sticky), TABLE, None)
     problem = Problem(density, (replace(found, **missed),))
     every, probs, _ = enumerated(4, lambda z: exact_sticky(z, known=True))
     before = np.random.default_rng(0).choice(every, 100_000, p=probs)
