@@ -33,6 +33,7 @@ CONTENTS = {
         "docs/nonparametric",
         "docs/additive",
         "docs/own-models",
+        "docs/generic",
     ],
     "Other libraries": ["docs/scikit-learn", "docs/scanpy", "docs/surprise"],
     "API reference": ["docs/reference/*"],

@@ -410,7 +410,7 @@ class Fit:
         client : distributed.Client, optional
             Run on this Dask cluster.
         row_features, col_features : DataFrame, optional
-            For a fit of AdditiveCC that had them, the same columns for the new names. A name needs
+            For a fit that had them, the same columns for the new names. A name needs
             no entries, and ``entries`` may then be left out.
         """
         fit, history = self, replace(self._history, chains=[], draws={}, orders={})
@@ -600,6 +600,7 @@ class Fit:
         posterior_predictive: bool = False,
         keep_empty: bool = False,
         prior: bool = False,
+        per_entry: bool = False,
     ) -> Any:
         """The posterior for ArviZ: an InferenceData under 0.x, and a DataTree under 1.x.
 
@@ -619,6 +620,8 @@ class Fit:
         prior : bool
             Include ``prior``, ``prior_predictive`` and ``log_prior``, for prior predictive plots
             and for prior sensitivity, which needs ``log_likelihood=True`` too.
+        per_entry : bool
+            Include the model's deterministic sites that have a value for each entry.
         """
         samples, attrs = self._sampled(1000), {"model": repr(self.model), "method": self.method}
         if self._samples is None:
@@ -628,7 +631,8 @@ class Fit:
         if prior and isinstance(observed, BaseLabels):
             raise InputError("prior=True is for models of the matrix. Use the ensemble's simulate.")
         target = Target(self._target.declaration, samples.data, samples.draws.effects)
-        return export(samples, observed, attrs, *wanted, prior=target if prior else None)
+        by_entry = target.by_entry(samples.draws) if per_entry else {}
+        return export(samples, observed, attrs, *wanted, by_entry, target if prior else None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data, to one file that :func:`coclust_ppl.load` opens.

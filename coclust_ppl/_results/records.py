@@ -204,6 +204,7 @@ def as_posterior(record: Record, declared: Declaration, data: Dataset) -> Any:
         reference,
         record["consensus"],
         record["raw"],
+        declared.covariates(data),
     )
 
 

@@ -27,6 +27,7 @@ def export(
     log_likelihood: bool,
     posterior_predictive: bool,
     keep_empty: bool,
+    by_entry: Values,
     prior: Target | None = None,
 ) -> Any:
     """An InferenceData for ArviZ 0.x, and a DataTree for 1.x. ``prior`` adds that one's groups."""
@@ -44,6 +45,9 @@ def export(
     if data.family.n_levels:
         coords["level"] = _labels(data.schema.levels)
     dims = draws.structure.dims | {"predictive_mean": ("cell",), "value": ("entry",)}
+    for name, x in by_entry.items():
+        axes = enumerate(x.shape[1:])
+        dims[name] = tuple("entry" if n == len(observed) else f"{name}_dim_{i}" for i, n in axes)
 
     def group(values: Values, leading: tuple[str, ...] = ("chain", "draw")) -> Any:
         variables = {name: ((*leading, *dims.get(name, ())), x) for name, x in values.items()}
@@ -56,7 +60,7 @@ def export(
         # An ensemble's refined sites are not aligned, and nearly all of empty components.
         sites = {name: x for name, x in sites.items() if not name.endswith(REFINED)}
         sites = replace(draws.structure, dims={name: dims[name] for name in sites}).trimmed(sites)
-    sites = {name: by_chain(x, chains) for name, x in sites.items()}
+    sites = {name: by_chain(x, chains) for name, x in (sites | by_entry).items()}
     means = data.schema.in_units(samples.label_free["predictive_mean"], samples.cells[1])
     groups = {"posterior": group(sites | samples.label_free | {"predictive_mean": means})}
     if samples.sample_stats:

@@ -87,7 +87,7 @@ class Model(ABC):
         data : Matrix, DataFrame or array
             The observed matrix.
         row_features, col_features : DataFrame, optional
-            For :class:`AdditiveCC`, side information as for ``fit``.
+            As for ``fit``.
 
         Returns
         -------
@@ -112,7 +112,7 @@ class Model(ABC):
         data : Matrix, DataFrame or array
             The observed matrix.
         row_features, col_features : DataFrame, optional
-            For :class:`AdditiveCC`, side information as for ``fit``.
+            As for ``fit``.
 
         Returns
         -------
@@ -159,9 +159,9 @@ class Model(ABC):
             Keep the work in this file as it proceeds, and the fit at the end. If the process is
             killed, the same call goes on from there, and :func:`coclust_ppl.load` opens it.
         row_features, col_features : DataFrame, optional
-            For :class:`AdditiveCC`, side information indexed by the rows' or the columns' names:
-            numbers, dates, categories and gaps. A name that has features only becomes a new row or
-            column, which is predicted from them.
+            Side information indexed by the rows' or the columns' names. :class:`AdditiveCC` takes
+            numbers, dates, categories and gaps, and a :class:`CustomModel` numbers. A name that has
+            features only becomes a new row or column, which is predicted from them.
         **options
             The method's own settings. ``model.options()`` lists them.
 
@@ -346,7 +346,7 @@ class Model(ABC):
         if given := [name for name, x in zip(OPTIONS, tables, strict=True) if x is not None]:
             raise InputError(
                 f"{self!r} cannot use {' or '.join(given)}. "
-                "The model that takes them is AdditiveCC."
+                "AdditiveCC takes them, as does a CustomModel."
             )
 
     def _default_method(self, dataset: Dataset, parts: Parts) -> str:

@@ -84,6 +84,24 @@ def test_arviz_gets_what_nuts_reports(regressed):
     assert (np.asarray(found if isinstance(found, np.ndarray) else found["energy"]) > 0.3).all()
 
 
+@pytest.mark.integration
+def test_per_entry_sites_are_exported_on_request(regressed):
+    assert "fitted" not in regressed.to_arviz().posterior
+    posterior = regressed.to_arviz(per_entry=True).posterior
+    assert posterior["fitted"].dims == ("chain", "draw", "entry")
+    wanted = posterior["slopes"].to_numpy() @ exact_slopes()[0].T
+    np.testing.assert_allclose(posterior["fitted"], wanted, atol=1e-9)
+
+
+@pytest.mark.integration
+def test_a_saved_fit_keeps_its_features_and_arguments(regressed, tmp_path):
+    regressed.save(tmp_path / "fit")
+    loaded = cc.load(tmp_path / "fit", cc.CustomModel(regression, entry_features=DOSE))
+    pd.testing.assert_frame_equal(loaded.predict_matrix(), regressed.predict_matrix())
+    with pytest.raises(cc.InputError, match="not the one that was fitted"):
+        cc.load(tmp_path / "fit", regression_model(2 * DOSE))
+
+
 def summed_out(entries):
     mean = numpyro.sample("mean", dist.Normal(jnp.zeros(2), 1))
     logs = dist.Normal(mean, 1).log_prob(entries.values[:, None])
