@@ -22,17 +22,21 @@ from coclust_ppl._util import (
     CollapseWarning,
     ConvergenceWarning,
     LikelihoodWarning,
+    OutlierWarning,
     UnknownNameWarning,
 )
 from coclust_ppl._zoo.additive import AdditiveCC
 from coclust_ppl._zoo.bcc_rbc import BCC, RBC
 from coclust_ppl._zoo.bosc import BOSC
+from coclust_ppl._zoo.cocluster import cocluster
 from coclust_ppl._zoo.custom import CustomModel
 from coclust_ppl._zoo.dpcc import DPCC
 from coclust_ppl._zoo.ensembles import DPCCE, MPCCE
 from coclust_ppl._zoo.lbm import LBM
 from coclust_ppl._zoo.loading import load
 from coclust_ppl._zoo.mpcc import MPCC
+from coclust_ppl._zoo.profile import ProfileCC
+from coclust_ppl._zoo.sbm import SBM
 from coclust_ppl.inference.core.cluster import ClusterError
 from coclust_ppl.models.errors import InputError
 
@@ -47,6 +51,7 @@ __all__ = [
     "MPCC",
     "MPCCE",
     "RBC",
+    "SBM",
     "AdditiveCC",
     "Average",
     "CapacityWarning",
@@ -61,9 +66,12 @@ __all__ = [
     "InputError",
     "LikelihoodWarning",
     "Matrix",
+    "OutlierWarning",
+    "ProfileCC",
     "Selection",
     "UnknownNameWarning",
     "average",
+    "cocluster",
     "compare",
     "datasets",
     "families",

@@ -32,6 +32,10 @@ class LikelihoodWarning(UserWarning):
     """The family plainly does not suit the data, so the clusters may mean nothing."""
 
 
+class OutlierWarning(UserWarning):
+    """Gross outliers were left out of a fit whose family was not named."""
+
+
 class UnknownNameWarning(UserWarning):
     """A row or column that the fit has never seen was given the prior's prediction."""
 

@@ -7,6 +7,8 @@ from coclust_ppl.models._dpcc import dpcc
 from coclust_ppl.models._ensembles import Base, Bases, dpcce, mpcce
 from coclust_ppl.models._lbm import lbm
 from coclust_ppl.models._mpcc import mpcc
+from coclust_ppl.models._profile import profile
+from coclust_ppl.models._sbm import sbm
 from coclust_ppl.models.entries import Entries
 
 __all__ = [
@@ -21,5 +23,7 @@ __all__ = [
     "lbm",
     "mpcc",
     "mpcce",
+    "profile",
     "rbc",
+    "sbm",
 ]

@@ -10,7 +10,7 @@ import pandas as pd
 
 import coclust_ppl as cc
 from coclust_ppl._cli.arguments import PAIR_OPTIONS, READ_OPTIONS, given, parser
-from coclust_ppl._cli.models import model_of
+from coclust_ppl._cli.models import model_of, sets_nothing
 from coclust_ppl._cli.output import (
     FIT_FILE,
     complain,
@@ -42,10 +42,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    model, options = model_of(args)
+    model, options = (None, {}) if sets_nothing(args) else model_of(args)
     data, test = _data(args)
-    run = args.method, args.seed, args.chains, args.steps, not args.quiet
-    fit = model.fit(data, *run, checkpoint=args.checkpoint, **_features(args, data), **options)
+    if model is None:
+        fit = cc.cocluster(data, seed=args.seed)
+    else:
+        run = args.method, args.seed, args.chains, args.steps, not args.quiet
+        fit = model.fit(data, *run, checkpoint=args.checkpoint, **_features(args, data), **options)
     _report(fit, args)
     if test is not None:
         show("Held out: " + ", ".join(f"{name} {x:.4g}" for name, x in fit.score(test).items()))

@@ -135,7 +135,7 @@ def _add_features(parser: argparse.ArgumentParser) -> None:
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", type=Path, help="a table, long or wide, an array, or a 10x folder")
-    add("--model", choices=list(MODELS), default="bcc")
+    add("--model", choices=list(MODELS), help="by default bcc with --clusters, or else chosen")
     add("--clusters", type=int, nargs=2, metavar=("ROWS", "COLS"), help="unless they are learnt")
     add("--blocks", type=int, help="for bosc; by default learnt")
     add("--layers", type=int, help="for additive; by default set by the data's size")

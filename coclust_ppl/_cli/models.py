@@ -16,7 +16,7 @@ FLAGS = {
 }
 # Every model but the one that needs a function of the user's.
 MODELS: dict[str, Any] = {
-    "additive" if kind is cc.AdditiveCC else name.lower(): kind
+    {cc.AdditiveCC: "additive", cc.ProfileCC: "profile"}.get(kind, name.lower()): kind
     for name in cc.__all__
     if isinstance(kind := getattr(cc, name), type)
     and hasattr(kind, "methods")
@@ -25,8 +25,24 @@ MODELS: dict[str, Any] = {
 }
 
 
+def sets_nothing(args: argparse.Namespace) -> bool:
+    """Whether the flags leave the model and its method wholly to ``cocluster``."""
+    names = (
+        *FLAGS,
+        "model",
+        "method",
+        "steps",
+        "option",
+        "checkpoint",
+        "row_features",
+        "col_features",
+    )
+    return _family(args) == "auto" and all(getattr(args, name) is None for name in names)
+
+
 def model_of(args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The model, and those of ``--option`` that are left for its method."""
+    args.model = args.model or "bcc"
     kind, family = MODELS[args.model], _family(args)
     parameters, options = inspect.signature(kind).parameters, dict(args.option or ())
     settings = {name: options.pop(name) for name in list(options) if name in parameters}

@@ -58,8 +58,7 @@ def column_type(
         ordered = setting == "ordered" or bool(column and column.ordered)
         ordered |= setting == "auto" and found == "ordered"
         two = setting == "auto" and found == "binary"
-        # A cluster seldom uses more than a few of one column's levels, however many it has.
-        sparse = Categorical(concentration=min(1, 3 / max(len(levels), 1)), ordered=ordered)
+        sparse = Categorical(concentration=_concentration(len(levels)), ordered=ordered)
         setting = Bernoulli() if two else sparse
     family = named(setting)
 
@@ -110,13 +109,32 @@ def grouped(typed: list[ColumnType]) -> tuple[Coding, Groups]:
     return Coding(np.array([x.shift for x in typed]), np.ones(len(typed)), types, levels), groups
 
 
-def with_parts(
-    family: ByColumn, names: pd.Index, coding: Coding, groups: Groups, parts: list[Family]
-) -> ByColumn:
-    """The bound family. A type is named by its kind, and by its number of levels."""
+def padded(typed: list[ColumnType]) -> list[ColumnType]:
+    """With one type for unordered columns, however many levels each has: that of the most.
+
+    Every type costs as much again, to compile and to run.
+    """
+    own: list[Any] = [x.family for x in typed if x.kind == "unordered"]
+    most = max((x.n_levels for x in own), default=1)
+
+    def widened(family: Any) -> Family:
+        sparse = family.concentration == _concentration(family.n_levels)
+        weight = _concentration(most) if sparse else family.concentration
+        return family._with(levels=_positions(np.arange(most)), concentration=weight)
+
+    return [x._replace(family=widened(x.family)) if x.kind == "unordered" else x for x in typed]
+
+
+def _concentration(n_levels: int) -> float:
+    """A cluster seldom uses more than a few of one column's levels, however many it has."""
+    return min(1.0, 3 / max(n_levels, 1))
+
+
+def with_parts(family: ByColumn, names: pd.Index, coding: Coding) -> ByColumn:
+    """The bound family, given its parts. A type is named by its kind and its number of levels."""
     types: list[str] = []
-    for (kind, _), part in zip(groups, parts, strict=True):
-        name = _type_name(kind, part)
+    for part in (parts := family._parts):
+        name = _type_name(part._kind, part)
         types.append(name + "_" * sum(x.rstrip("_") == name for x in types))
     columns = {}
     for j, (name, t) in enumerate(zip(names, coding.types, strict=True)):
@@ -127,7 +145,7 @@ def with_parts(
         if j in coding.levels:
             own = {"levels": tuple(sorted(coding.levels[j].tolist()))}
         columns[name] = parts[t]._with(**own)
-    return family._with(columns=columns, _types=tuple(types), _parts=tuple(parts))
+    return family._with(columns=columns, _types=tuple(types))
 
 
 def coded_like(
@@ -142,6 +160,13 @@ def coded_like(
         if isinstance(family, ByColumn):
             found = column_type("auto", matrix, j, each[j], columns[j])
         name = _type_name(found.kind, found.family)
+        if found.kind == "unordered":
+            roomy = (
+                x
+                for x, part in parts.items()
+                if part._kind == found.kind and part.n_levels >= len(found.levels)
+            )  # type: ignore[arg-type]
+            name = next(roomy, name)
         if name not in parts and ("real" not in parts or j in matrix._texts):
             raise InputError(
                 f"The new column {show(matrix.col_names[j])} is of the type {name}, and the fit "

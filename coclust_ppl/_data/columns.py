@@ -1,5 +1,6 @@
 """Each column's type and units: how its values become those that the family models."""
 
+import functools
 import math
 import re
 from dataclasses import dataclass
@@ -7,8 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.stats
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from coclust_ppl._data.convert import DROP, Column, show
 from coclust_ppl._data.matrix import Matrix
@@ -18,12 +18,8 @@ from coclust_ppl.inference.core.numerics import Positions
 Numbers = Float[np.ndarray, " cells"]
 ByCol = Float[np.ndarray, " cols"]
 
-# The most levels of a rating scale.
-SHORT_SCALE = 11
-# Up to this many columns, each is taken to be a variable of its own.
-FEW_COLUMNS = 60
-# A column's kind or scale is judged only from at least this many values.
-LEAST_VALUES = 12
+# Columns are judged one by one, and held whole, if at least this share of the cells is observed.
+LEAST_FILLED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,18 +39,41 @@ class Coding:
         """A value that is not one of its column's levels becomes -1."""
         centres, scales = self._units(cols)
         x = (values - centres) / scales
-        for j, levels in self.levels.items():
-            at = (cols == j) & ~np.isnan(values)
-            x[at] = pd.Index(levels).get_indexer(values[at])
+        if self.levels:
+            table, sizes = self._level_table
+            at = (sizes[cols] > 0) & ~np.isnan(values)
+            found = pd.MultiIndex.from_arrays(
+                [np.nonzero(~np.isnan(table))[0], table[~np.isnan(table)]]
+            )
+            places = found.get_indexer(pd.MultiIndex.from_arrays([cols[at], values[at]]))
+            x[at] = np.where(places < 0, -1, places - (sizes.cumsum() - sizes)[cols[at]])
         return x
 
     def decode(self, x: Float[np.ndarray, "... cells"], cols: Positions) -> Any:
         centres, scales = self._units(cols)
         values = centres + scales * x
-        for j, levels in self.levels.items():
+        if self.levels:
+            table, sizes = self._level_table
+            own = cols[at := sizes[cols] > 0]
             # Interpolating gives a mean position a value too.
-            values[..., cols == j] = np.interp(x[..., cols == j], range(len(levels)), levels)
+            places = np.clip(np.nan_to_num(x[..., at]), 0, sizes[own] - 1)
+            below, above = (table[own, f(places).astype(int)] for f in (np.floor, np.ceil))
+            values[..., at] = below + places % 1 * (above - below)
         return values
+
+    @property
+    def n_levels(self) -> Int[np.ndarray, " cols+1"]:
+        """Of each column, or 0; and lastly 0 for an unseen one."""
+        return self._level_table[1]
+
+    @functools.cached_property
+    def _level_table(self) -> tuple[Float[np.ndarray, "cols+1 levels"], Int[np.ndarray, " cols+1"]]:
+        table = np.full(
+            (len(self.types) + 1, max(map(len, self.levels.values()), default=0)), np.nan
+        )
+        for j, levels in self.levels.items():
+            table[j, : len(levels)] = levels
+        return table, (~np.isnan(table)).sum(1)
 
     def log_scale(self, cols: Positions) -> Numbers:
         """What a log density loses in the user's units."""
@@ -112,85 +131,36 @@ class Moments:
         scales = np.where(self.sds > 0, self.sds, 1.0)
         return Coding(self.means.copy(), scales, np.zeros(len(scales), int), {})
 
-    def unequal_scales(self, grossly: bool = False) -> str | None:
-        """How the columns' scales plainly differ, or None if they share one.
-
-        Column clusters differ in mean and spread too. But their columns come in groups that are
-        alike, where measurements in their own units are each like no other.
-        """
-        judged = self.only((self.counts >= min(LEAST_VALUES, self.counts.max())) & (self.sds > 0))
-        sds, means, n = judged.sds, judged.means, len(judged.sds)
-        if n < 2 or judged.counts.max() < 4 or not np.isfinite(sds).all():
-            return None
-        few = n <= FEW_COLUMNS
-        # Among many columns, some barely vary whatever their units.
-        low, middle, high = np.quantile(sds, [0, 0.5, 1] if few else [0.1, 0.5, 0.9])
-        spreads = f"their standard deviations run from {sds.min():.3g} to {sds.max():.3g}"
-        if high > (30 if few else 10) * low or sds.max() > 30 * middle:
-            return spreads
-        uneven, apart = few and high > 2 * low, means.std() > 1.5 * np.sqrt(np.mean(sds**2))
-        if grossly or not (uneven or apart) or judged._n_groups() <= min(n / 2, 30):
-            return None
-        return spreads if uneven else f"their means run from {means.min():.3g} to {means.max():.3g}"
-
-    def _n_groups(self) -> int:
-        """How many columns it takes, up to 31, for every other to be like one of them."""
-        left, n_groups = self, 0
-        while len(left.sds) and n_groups <= 30:
-            error = 4 * np.sqrt(1 / left.counts + 1 / left.counts[0])
-            near = np.abs(left.means - left.means[0]) < 0.75 * error * np.minimum(
-                left.sds, left.sds[0]
-            )
-            near &= np.abs(np.log(left.sds / left.sds[0])) < error / 2
-            left, n_groups = left.only(~near), n_groups + 1
-        return n_groups
-
-    def underdispersed(self) -> Bool[np.ndarray, " cols"]:
-        """Which columns surely vary less than counts can."""
-        ratio, freedom = (
-            self.sds**2 / np.maximum(self.means, 1e-300),
-            np.maximum(self.counts - 1, 1),
-        )
-        surely = scipy.stats.chi2.cdf(ratio * self.counts, freedom) < 1e-4 / len(ratio)
-        return surely & (ratio < 0.7) & (self.sds > 0)
-
 
 def is_table(matrix: Matrix | None) -> bool:
     """Whether its columns may be variables: many cells are observed, and all are listed."""
     if matrix is None or matrix.absent == "zero":
         return False
-    return matrix.n_observed >= 0.4 * matrix.shape[0] * matrix.shape[1]
+    return matrix.n_observed >= LEAST_FILLED * matrix.shape[0] * matrix.shape[1]
 
 
-def saturates(matrix: Matrix | None) -> bool:
-    """Whether a table's whole numbers are cut off at a top value, like a pixel's."""
-    if matrix is None or not is_table(matrix):
-        return False
-    at, below = (matrix._values == matrix._values.max() - i for i in (0, 1))
-    widely = len(np.unique(matrix._cols[at])) > matrix.shape[1] / 4
-    return bool(widely and at.sum() - below.sum() > 5 * np.sqrt(at.sum() + below.sum()))
+def is_closed(repeats: Int[np.ndarray, " levels"]) -> bool:
+    """Whether values that occur this often seem to be all that can: they are few, and all repeat.
+
+    A value that occurs once suggests others that have not occurred yet (Good, 1953).
+    """
+    return bool(len(repeats) and repeats.min() > 1 and len(repeats) ** 2 <= repeats.sum())
 
 
 def kind_of(values: Numbers, column: Column | None) -> str:
-    """One of the families' ``KINDS``."""
+    """One of the families' ``KINDS``, by its declared type or else by its values."""
     if column is not None and column.categories is not None:
         n = len(column.categories)
         return "binary" if n == 2 else "ordered" if column.ordered else "unordered"
     if column is not None and getattr(column.dtype, "kind", "") == "b":
         return "binary"
     levels, repeats = np.unique(values, return_counts=True)
-    if levels.tolist() == [0, 1] and len(values) > 4:
+    if len(levels) == 2 and (is_closed(repeats) or levels.tolist() == [0, 1]):
         return "binary"
-    if len(values) < LEAST_VALUES or len(levels) < 2:
-        return "real"
-    if len(levels) == 2 and repeats.min() > 1:
-        return "binary"
-    counts = (levels == np.rint(levels)).all() and 0 <= levels[0] <= 3 and values.mean() < 50
-    counts = counts and np.gcd.reduce(levels.astype(np.int64)) == 1
-    # A level that occurs once suggests others that have not occurred yet.
-    closed = len(levels) <= min(SHORT_SCALE, len(values) / 10) and repeats.min() > 2
-    tailed = levels[0] == 0 and values.mean() < levels[-1] / 3
-    return "count" if counts and (tailed or not closed) else "ordered" if closed else "real"
+    if len(levels) > 2 and is_closed(repeats):
+        return "ordered"
+    whole = len(levels) > 1 and (levels % 1 == 0).all() and np.gcd.reduce(levels.astype(int)) == 1
+    return "count" if whole and levels[0] in (0, 1) and len(levels) <= len(values) / 2 else "real"
 
 
 def values_by_column(matrix: Matrix) -> list[Numbers]:

@@ -9,18 +9,22 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool
 
+from coclust_ppl._data.bounds import Bounds
 from coclust_ppl._data.by_column import coded_like
 from coclust_ppl._data.choice import Chooser
 from coclust_ppl._data.columns import Coding
 from coclust_ppl._data.convert import NOUNS, factorize, texts_by_column
+from coclust_ppl._data.evidence import Choice
 from coclust_ppl._data.features import Features
 from coclust_ppl._data.matrix import Cells, Matrix
+from coclust_ppl._data.outliers import without_outliers
 from coclust_ppl._data.parts import LocalParts, Parts
 from coclust_ppl._data.schema import Schema
 from coclust_ppl._data.support import check_support
 from coclust_ppl.families import Family, Profile
 from coclust_ppl.inference.core.layout import Dense, Layout, Shards, build_layout, suits_dense
 from coclust_ppl.inference.core.numerics import in_double
+from coclust_ppl.inference.search import cells as search
 from coclust_ppl.models.errors import InputError
 
 Seen = tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]]
@@ -29,7 +33,9 @@ Seen = tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]]
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """``seen`` marks the rows and columns that have entries. ``matrix`` is None if no one process
-    held the entries. ``features`` are the rows' and the columns', for a model that uses them.
+    held the entries, and lacks any ``outliers``. ``features`` are the rows' and the columns', for a
+    model that uses them. Of a network's ``pairs``, those observed are the ``"ordered"`` or the
+    ``"unordered"`` ones of different nodes.
     """
 
     schema: Schema
@@ -38,16 +44,46 @@ class Dataset:
     matrix: Matrix | None
     mostly_zeros: bool = False
     features: tuple[Features, Features] | None = None
+    outliers: Cells | None = None
+    pairs: str | None = None
 
     @staticmethod
-    def of(parts: Parts, setting: str | Family, abilities: Collection[str] = ()) -> "Dataset":
+    def of(
+        parts: Parts,
+        setting: str | Family,
+        abilities: Collection[str] = (),
+        sizes: tuple[int, int] | None = None,
+    ) -> "Dataset":
         """With the family that a model's setting means, against which every value is checked."""
-        found = _Survey.of(parts)
-        chooser = Chooser(parts, found.names, found.profile, found.categories, abilities)
-        family, coding, reason = chooser.choose(setting)
-        texts = texts_of(parts.matrix, len(found.names[1]), found.categories)
-        schema = Schema(*found.names, family, found.categories, texts, coding, reason)
-        return _checked(schema, found, parts, parts.matrix)
+        surveyed = Surveyed.of(parts, setting == "auto", abilities, sizes)
+        return surveyed.under(surveyed.chooser.choose(setting))
+
+    def with_pairs(self, pairs: str | None) -> "Dataset":
+        """As a network."""
+        if pairs is None or self.matrix is None:
+            return self
+        matrix, n = self.matrix, self.shape[0]
+        used = _are_pairs(pairs, matrix._rows, matrix._cols)
+        n_observed = int(used.sum())
+        if matrix.absent == "zero":
+            n_observed = (
+                n * (n - 1) // (1 + (pairs == "unordered")) - np.isnan(matrix._values[used]).sum()
+            )
+        if not n_observed:
+            raise InputError("The network has no observed pair of different nodes.")
+        return replace(self, pairs=pairs, n_observed=int(n_observed))
+
+    @functools.cached_property
+    def bounds(self) -> Bounds | None:
+        """None if the values are not at hand."""
+        return self.matrix and Bounds.of(self.matrix, self.schema.kinds() == "count")
+
+    @functools.cached_property
+    def stored(self) -> search.Cells:
+        """As the greedy search takes them. A network's have both directions, and no diagonal."""
+        cells, zero = self.schema.encoded(self.held("This method"))
+        found = search.Cells(*cells, self.shape, zero)
+        return found.without_diagonal() if self.pairs else found
 
     def like(self, parts: Parts) -> "Dataset":
         """Other entries, under this family and coding."""
@@ -92,6 +128,10 @@ class Dataset:
     def cells(self, purpose: str) -> Cells:
         """Every observed cell, encoded."""
         rows, cols, values = self.held(purpose)._observed()
+        if self.pairs:
+            rows, cols, values = (
+                x[_are_pairs(self.pairs, rows, cols)] for x in (rows, cols, values)
+            )
         return rows, cols, self.schema.encode(values, cols)
 
     def shards(self, parts: Parts, list_zeros: bool, indexed: bool = True) -> Shards:
@@ -117,6 +157,41 @@ class Dataset:
         new = np.flatnonzero((at < 0) | (~self.seen[1][at] & (schema.types is None)))
         coding = schema.coding.take(at)
         return coded_like(self.family, coding, matrix, new) if len(new) else coding
+
+
+class Surveyed(NamedTuple):
+    """Data whose family is yet to be chosen."""
+
+    chooser: Chooser
+    found: "_Survey"
+    outliers: Cells | None
+
+    @staticmethod
+    def of(
+        parts: Parts, robust: bool, abilities: Collection[str], sizes: tuple[int, int] | None = None
+    ) -> "Surveyed":
+        """If ``robust``, without their gross outliers."""
+        outliers = None
+        if robust and isinstance(parts, LocalParts):
+            matrix, outliers = without_outliers(parts.matrix)
+            parts = replace(parts, matrix=matrix)
+        found = _Survey.of(parts)
+        chooser = Chooser(parts, found.names, found.profile, found.categories, abilities, sizes)
+        return Surveyed(chooser, found, outliers)
+
+    def under(self, choice: Choice) -> Dataset:
+        found, parts = self.found, self.chooser.parts
+        if choice.coding is not None:
+            self.chooser.warn_of_ids()
+        texts = texts_of(parts.matrix, len(found.names[1]), found.categories)
+        schema = Schema(
+            *found.names, choice.family, found.categories, texts, choice.coding, choice.reason
+        )
+        return replace(_checked(schema, found, parts, parts.matrix), outliers=self.outliers)
+
+
+def _are_pairs(pairs: str, rows: np.ndarray, cols: np.ndarray) -> Bool[np.ndarray, " cells"]:
+    return rows < cols if pairs == "unordered" else rows != cols
 
 
 def texts_of(matrix: Matrix | None, n_cols: int, categories: Any) -> dict[int, pd.Index]:

@@ -43,6 +43,13 @@ class Extension(NamedTuple):
     at: tuple[Positions, Positions]
     free: tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]]
 
+    def added(self, old: Dataset) -> list[Bool[np.ndarray, " size"]]:
+        """The rows and the columns of ``merged`` that are new, or that had no entries before."""
+        found = [np.arange(n) >= m for n, m in zip(self.merged.shape, old.shape, strict=True)]
+        for own, at, free in zip(found, self.at, self.free, strict=True):
+            own[at[free]] = True
+        return found
+
 
 def extension_of(old: Dataset, parts: Parts) -> Extension:
     """Check the new entries, and append their names to the fit's."""
@@ -90,6 +97,7 @@ def extension_of(old: Dataset, parts: Parts) -> Extension:
         (seen[0].copy(), seen[1].copy()),
         None,
         features=_grown_features(old, (len(row_names), len(col_names))),
+        outliers=old.outliers,
     )
     if old.schema.coding is not None and new.schema.coding is not None:
         source = np.append(np.arange(old.shape[1]), np.zeros(len(col_names) - old.shape[1], int))
@@ -99,7 +107,7 @@ def extension_of(old: Dataset, parts: Parts) -> Extension:
     merged.seen[1][col_at] |= new.seen[1]
     if old.matrix is not None and new.matrix is not None:
         matrix = _merge(old.matrix, new.matrix, merged, (row_at, col_at), seen)
-        merged = replace(merged, matrix=matrix, n_observed=matrix.n_observed)
+        merged = replace(merged, matrix=matrix, n_observed=matrix.n_observed).with_pairs(old.pairs)
     merged = merged.with_schema(
         texts=texts_of(merged.matrix, len(col_names), old.schema.categories)
     )

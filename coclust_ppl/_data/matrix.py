@@ -200,7 +200,8 @@ class Matrix:
     def split(self, test_fraction: float = 0.2, seed: int = 0) -> tuple["Matrix", "Matrix"]:
         """Hold out a random share of the observed cells. Both parts keep every name.
 
-        Absent zeros are observations, so their share is held out too, and is stored.
+        Absent zeros are observations, so their share is held out too, and is stored. In a
+        symmetric matrix, such as an undirected network's, a cell goes with its mirror image.
 
         Parameters
         ----------
@@ -216,8 +217,8 @@ class Matrix:
         """
         if not 0 < check_finite("test_fraction", test_fraction) < 1:
             raise InputError(f"test_fraction must lie between 0 and 1; got {test_fraction!r}.")
-        n_test = round(test_fraction * self.n_observed)
-        if not 0 < n_test < self.n_observed:
+        n_test = round(test_fraction * self._n_units())
+        if not 0 < n_test < self._n_units():
             raise InputError(
                 f"Holding out {test_fraction} of {self.n_observed} entries leaves one part empty. "
                 "Change test_fraction."
@@ -234,11 +235,11 @@ class Matrix:
         seed : int
             The random seed.
         """
-        if check_count("n_folds", n_folds, least=2) > self.n_observed:
+        if check_count("n_folds", n_folds, least=2) > self._n_units():
             raise InputError(
                 f"n_folds={n_folds} is more than the {self.n_observed} entries. Use fewer folds."
             )
-        order = self._shuffled(self.n_observed, seed)
+        order = self._shuffled(self._n_units(), seed)
         return [self._hold_out(part) for part in np.array_split(order, n_folds)]
 
     def __repr__(self) -> str:
@@ -319,27 +320,57 @@ class Matrix:
         by_col = np.bincount(self._cols[counted], minlength=n_cols)
         return (by_row < n_cols, by_col < n_rows) if zero else (by_row > 0, by_col > 0)
 
+    @functools.cached_property
+    def _is_symmetric(self) -> bool:
+        if self.shape[0] < 3 or self._is_mixed or not self.row_names.equals(self.col_names):
+            return False
+        order = np.argsort(self._cols, kind="stable")
+        mirrored = self._cols[order], self._rows[order], self._values[order]
+        pairs = zip((self._rows, self._cols, self._values), mirrored, strict=True)
+        return all(np.array_equal(x, y, equal_nan=True) for x, y in pairs)
+
+    def _n_units(self) -> int:
+        """How many cells can be held out; in a symmetric matrix, those up to the diagonal."""
+        if not self._is_symmetric:
+            return self.n_observed
+        diagonal = self._values[self._rows == self._cols]
+        n_diagonal = (
+            len(diagonal) if self.absent == "missing" else self.shape[0] - np.isnan(diagonal).sum()
+        )
+        return int(self.n_observed + n_diagonal) // 2
+
     def _shuffled(self, size: int, seed: int) -> Int[np.ndarray, " size"]:
         require_memory(64 * size, f"Holding out {size:,} cells", "Use a smaller split().")
         rng = np.random.default_rng(check_count("seed", seed, least=0))
-        return rng.choice(self.n_observed, size, replace=False)
+        return rng.choice(self._n_units(), size, replace=False)
+
+    def _ranked(self, chosen: Int[np.ndarray, " held"]) -> Int[np.ndarray, " cells"]:
+        """The keys of the cells with these rising ranks, and of any mirror images."""
+        keys, n, symmetric = self._keys(), self.shape[1], self._is_symmetric
+        used = self._rows >= self._cols if symmetric else np.ones(len(keys), bool)
+        if self.absent == "missing":
+            held = keys[used][chosen]
+        elif not symmetric:
+            holes = keys[np.isnan(self._values)]
+            held = chosen + np.searchsorted(holes - np.arange(len(holes)), chosen, side="right")
+        else:
+            starts, at = np.arange(n).cumsum(), used & np.isnan(self._values)
+            holes = starts[self._rows[at]] + self._cols[at]
+            held = chosen + np.searchsorted(holes - np.arange(len(holes)), chosen, side="right")
+            rows = starts.searchsorted(held, side="right") - 1
+            held = rows * n + held - starts[rows]
+        return np.union1d(held, held % n * n + held // n) if symmetric else held
 
     def _hold_out(self, chosen: Int[np.ndarray, " held"]) -> tuple["Matrix", "Matrix"]:
         """Split off the observed cells with these ranks."""
-        chosen, keys, values = np.sort(chosen), self._keys(), self._values
-        if self.absent == "missing":
-            train = np.delete(keys, chosen), np.delete(values, chosen)
-            return self._with(*train, "missing"), self._with(
-                keys[chosen], values[chosen], "missing"
-            )
-        holes = keys[np.isnan(values)]
-        held = chosen + np.searchsorted(holes - np.arange(len(holes)), chosen, side="right")
-        hit = np.isin(keys, held, assume_unique=True)
-        held_values = np.zeros(len(held))
+        held, keys, values = self._ranked(np.sort(chosen)), self._keys(), self._values
+        hit, held_values = np.isin(keys, held, assume_unique=True), np.zeros(len(held))
         held_values[np.searchsorted(held, keys[hit])] = values[hit]
-        at = np.searchsorted(keys[~hit], held)
-        train = np.insert(keys[~hit], at, held), np.insert(values[~hit], at, np.nan)
-        return self._with(*train, "zero"), self._with(held, held_values, "missing")
+        train = keys[~hit], values[~hit]
+        if self.absent == "zero":
+            at = np.searchsorted(keys[~hit], held)
+            train = np.insert(train[0], at, held), np.insert(train[1], at, np.nan)
+        return self._with(*train, self.absent), self._with(held, held_values, "missing")
 
     def _with(self, keys: np.ndarray, values: np.ndarray, absent: str) -> "Matrix":
         part = from_keys(keys, values, self.row_names, self.col_names, self.categories, absent)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from coclust_ppl._data.columns import Coding, Numbers
 from coclust_ppl._data.convert import Column, recoded, show
@@ -50,21 +50,32 @@ class Schema:
         """The values that a family with levels can take, as the user knows them."""
         if self.categories is not None:
             return self.categories
-        return _as_index(self.family.decode(np.arange(self.family.n_levels, dtype=float)))
+        return as_levels(self.family.decode(np.arange(self.family.n_levels, dtype=float)))
 
     def levels_of(self, col: int) -> pd.Index:
         """The same for one column."""
         if self.coding is None:
             return self.levels
         levels = self.coding.levels[col]
-        return self.texts[col][levels.astype(int)] if col in self.texts else _as_index(levels)
+        return self.texts[col][levels.astype(int)] if col in self.texts else as_levels(levels)
 
     def n_levels(self, cols: Positions) -> Int[np.ndarray, " cells"]:
         """How many levels each of these columns has, or 0."""
-        if self.types is None:
+        if self.coding is None or self.types is None:
             return np.full(len(cols), self.family.n_levels)
+        return self.coding.n_levels[cols]
+
+    def has_spare_levels(self, cols: Positions) -> Bool[np.ndarray, " cells"]:
+        """Which of these columns have fewer levels than their type, whose last they never take."""
+        if self.types is None:
+            return np.zeros(len(cols), bool)
         sizes = np.array([part.n_levels for part in self.family._parts])
-        return sizes[np.append(self.types, 0)[cols]]
+        return self.n_levels(cols) < np.append(sizes[self.types], 0)[cols]
+
+    def kinds(self) -> np.ndarray:
+        """Each column's, as in ``KINDS``."""
+        types = np.zeros(self.shape[1], int) if self.types is None else self.types
+        return np.array([part._kind for part in self.family._parts])[types]
 
     def encode(self, values: Numbers, cols: Positions) -> Numbers:
         """From the matrix's values in these columns to those that the model observes."""
@@ -102,7 +113,8 @@ class Schema:
         return _with_texts(matrix, {j: self.texts.get(i) for j, i in enumerate(at) if i >= 0})
 
 
-def _as_index(levels: Numbers) -> pd.Index:
+def as_levels(levels: Numbers) -> pd.Index:
+    """As integers, if they are whole."""
     whole = (levels % 1 == 0).all() and (np.abs(levels) < 2**53).all()
     return pd.Index(levels.astype(int) if whole else levels)
 

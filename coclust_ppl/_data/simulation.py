@@ -85,7 +85,7 @@ def stock_data(setting: str | Family, shape: tuple[int, int]) -> Dataset:
             for j, name in enumerate(names)
         ]
         coding, groups = grouped([type_of(x, np.array(getattr(x, "levels", ()))) for x in each])
-        family = with_parts(family, names, coding, groups, [part for _, part in groups])
+        family = with_parts(family._with(_parts=tuple(part for _, part in groups)), names, coding)
     seen = np.ones(shape[0], bool), np.ones(shape[1], bool)
     schema = Schema(pd.RangeIndex(shape[0]), names, family, coding=coding)
     return Dataset(schema, math.prod(shape), seen, None)

@@ -8,7 +8,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from coclust_ppl._data.convert import side_of
-from coclust_ppl._plots import blocks, cells, checks, drawing, members
+from coclust_ppl._data.frames import with_extra
+from coclust_ppl._plots import blocks, cells, checks, drawing, members, trees
 from coclust_ppl._plots.drawing import Order, Plotted, axes_or_new
 from coclust_ppl.models.errors import InputError, check_count
 
@@ -18,12 +19,20 @@ class Plots:
 
     def __init__(self, fit: Plotted) -> None:
         self._fit = fit
-        self._structure, self._found = fit._posterior.structure, fit._posterior.clustering
+        self._structure, self._found = fit._shown.structure, fit._shown.clustering
 
     def matrix(
-        self, ax: Axes | None = None, *, cmap: str | None = None, block: int | None = None
+        self,
+        ax: Axes | None = None,
+        *,
+        cmap: str | None = None,
+        block: int | None = None,
+        row_colors: Any = None,
+        col_colors: Any = None,
+        row_names: bool | None = None,
+        col_names: bool | None = None,
     ) -> Axes:
-        """The data, with rows and columns grouped by cluster and the clusters numbered.
+        """The data, with rows and columns grouped by cluster, and a grid's trees beside them.
 
         Each of the eight largest overlapping blocks is a band above its columns and one beside its
         rows. Where a matrix is large or sparse, a pixel shows the mean (for categories, the
@@ -39,13 +48,56 @@ class Plots:
             The name of a Matplotlib colour map. By default one that suits the data.
         block : int, optional
             One overlapping block, whose rows and columns come first and are outlined.
+        row_colors, col_colors : Series, DataFrame or list, optional
+            Strips beside the rows or above the columns, as in seaborn's ``clustermap``: colours, or
+            values to be coloured. Series and DataFrames are matched by name.
+        row_names, col_names : bool, optional
+            Whether to write the names. By default, if there are at most 50.
 
         Returns
         -------
         matplotlib.axes.Axes
         """
         orders = self._orders if block is None else self._orders_led_by(block)
-        return self._draw(cells.matrix, ax, (8.5, 6.5), orders, cmap, block)
+        named, size = (row_names, col_names), [8.5, 6.5]
+        for side, order in enumerate(orders):
+            size[1 - side] = max(size[1 - side], min(0.11 * len(order), 60) * bool(named[side]))
+        return self._draw(
+            cells.matrix, ax, size, orders, cmap, block, (row_colors, col_colors), named
+        )
+
+    def levels(self, axis: str = "row", ax: Axes | None = None) -> Axes:
+        """:meth:`~coclust_ppl.Fit.levels`: how stable and persistent each number of clusters is.
+
+        Parameters
+        ----------
+        axis : {"row", "col"}
+            Whether to show rows or columns.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        return self._draw(trees.levels, ax, (7, 4), side_of(axis))
+
+    def profile(self, extra: Any = None, ax: Axes | None = None) -> Axes:
+        """:meth:`~coclust_ppl.Fit.profile`, for up to 50 variables that differ most by cluster.
+
+        Parameters
+        ----------
+        extra : DataFrame or Series, optional
+            Variables that were not fitted, by the rows' names.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default, those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
+        table = with_extra(self._fit._data, extra)
+        return self._draw(trees.profile, ax, (7, min(2 + 0.33 * table.shape[1], 14)), table)
 
     def overlaps(self, ax: Axes | None = None) -> Axes:
         """How many blocks hold each cell, in the order of :meth:`matrix`.
@@ -206,7 +258,7 @@ class Plots:
 
     @functools.cached_property
     def _orders(self) -> list[Order]:
-        return [self._structure.order(self._found, axis) for axis in (0, 1)]
+        return [self._fit._order(axis) for axis in (0, 1)]
 
     def _orders_led_by(self, block: int) -> list[Order]:
         if not self._structure.overlapping:

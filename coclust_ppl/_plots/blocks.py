@@ -30,7 +30,7 @@ def blocks(fit: Plotted, orders: list[Order], param: str | None, ax: Axes) -> No
 
 
 def _bars(fit: Plotted, values: pd.Series, name: str, ax: Axes) -> None:
-    structure, found = fit._posterior.structure, fit._posterior.clustering
+    structure, found = fit._shown.structure, fit._shown.clustering
     # The colours are those of the matrix's bands.
     keyed = [*COLOURS, *["0.6"] * len(values)][: len(values)]
     ax.bar(values.index, values, color=keyed if structure.overlapping else COLOURS[3])
@@ -52,7 +52,7 @@ def _grid(
     fit: Plotted, orders: list[Order], table: Table, name: str, typical: bool, ax: Axes
 ) -> None:
     """A cluster that is nobody's likeliest would show little but the prior, and is left out."""
-    data, structure, found = fit._data, fit._posterior.structure, fit._posterior.clustering
+    data, structure, found = fit._data, fit._shown.structure, fit._shown.clustering
     labels = [structure.labels(found, side) for side in (0, 1)]
     rows, cols = (pd.unique(x[order]) for x, order in zip(labels, orders, strict=True))
     table, meaning = table[np.ix_(rows, cols)], _meaning(fit, name)
@@ -107,7 +107,7 @@ def _numbers(table: Table) -> np.ndarray:
 def _chances(
     fit: Plotted, rows: Order, cluster: int, n_levels: int
 ) -> Float[np.ndarray, "K levels"]:
-    params = fit._posterior.clustering.block_params
+    params = fit._shown.clustering.block_params
     if "probability" in params and np.isfinite(p := params["probability"][rows, cluster]).all():
         return np.column_stack([1 - p, p])
     return params["probabilities"][rows, cluster, :n_levels]
@@ -128,7 +128,7 @@ def _meaning(fit: Plotted, name: str) -> str:
     text, effects = drawing.plain([name])[0], fit._data.family.effects
     if name not in ("mean", "rate", "sd"):
         return text
-    if fit._posterior.clustering.layer_strengths and name == "mean":
+    if fit._shown.clustering.layer_strengths and name == "mean":
         return "what this layer adds" + " to the latent variable" * bool(fit._data.family.n_levels)
     if fit._data.schema.coding is not None:
         return f"{text}, on the columns' common scale"

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch, Rectangle
 
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.matrix import Matrix
-from coclust_ppl._plots import colours, drawing
+from coclust_ppl._plots import colours, drawing, trees
 from coclust_ppl._plots.colours import COLOURS, Look
 from coclust_ppl._plots.drawing import MOST_NAMES, MOST_PIXELS, Order, Plotted
 
@@ -25,7 +25,13 @@ BAND = 0.03
 
 
 def matrix(
-    fit: Plotted, orders: list[Order], cmap: str | None, block: int | None, ax: Axes
+    fit: Plotted,
+    orders: list[Order],
+    cmap: str | None,
+    block: int | None,
+    strips: Any,
+    named: Any,
+    ax: Axes,
 ) -> None:
     data = fit._data
     if data.schema.coding is not None:
@@ -34,11 +40,12 @@ def matrix(
         keys, texts = _on_one_scale(fit, orders, cmap, ax), None
     if np.ma.is_masked(ax.images[0].get_array()):
         keys.append(Patch(facecolor=tuple(ax.images[0].cmap.get_bad()), label="missing"))
-    _frame(fit, orders, block, keys, texts, ax)
+    keys += trees.margins(fit, orders, strips, ax)
+    _frame(fit, orders, block, keys, texts, ax, named)
 
 
 def overlaps(fit: Plotted, orders: list[Order], ax: Axes) -> None:
-    blocks = fit._posterior.structure.biclusters(fit._posterior.clustering)
+    blocks = fit._shown.structure.biclusters(fit._shown.clustering)
     rows, cols = (
         inside[:, order[drawing.evenly(len(order))]].astype(int)
         for inside, order in zip(blocks, orders, strict=True)
@@ -52,10 +59,8 @@ def overlaps(fit: Plotted, orders: list[Order], ax: Axes) -> None:
 
 def unordered(data: Dataset) -> Bool[np.ndarray, " cols"]:
     """The columns whose levels have no order, so that a mean of them says nothing."""
-    types = np.zeros(data.shape[1], int) if data.schema.types is None else data.schema.types
-    found = np.array([part._kind == "unordered" for part in data.family._parts])[types]
-    binary = np.array([part._kind == "binary" for part in data.family._parts])[types]
-    return found | binary & np.isin(np.arange(data.shape[1]), list(data.schema.texts))
+    kinds, text = data.schema.kinds(), np.isin(np.arange(data.shape[1]), list(data.schema.texts))
+    return (kinds == "unordered") | (kinds == "binary") & text
 
 
 def category_codes(data: Dataset) -> tuple[dict[int, Int[np.ndarray, " levels"]], list[str]]:
@@ -97,7 +102,7 @@ def _on_one_scale(fit: Plotted, orders: list[Order], cmap: str | None, ax: Axes)
         return []
     counts = data.family._kind == "count"
     # Typical cells of a background are pale, so that blocks stand out from it.
-    middle = np.nanmedian(pixels) if fit._posterior.structure.overlapping and not counts else None
+    middle = np.nanmedian(pixels) if fit._shown.structure.overlapping and not counts else None
     look = colours.of_numbers(pixels, cmap, trim=1, middle=middle, counts=counts)
     text = "value" if whole else "mean of nearby cells"
     drawing.colour_bar(ax, _show(ax, pixels, orders, look), text)
@@ -110,10 +115,11 @@ def _by_column(
     """Numbers run over the whole scale in each column, and categories have their own colours."""
     held, (codes, key) = data.held("plot.matrix"), category_codes(data)
     values, nominal, ends = held._values.copy(), np.full(len(held._values), np.nan), []
+    encoded = data.schema.encode(held._values, held._cols)
     for j, at in enumerate(held._by_column()):
         if data.schema.n_levels(np.array([j]))[0]:
             names = [name[:12] for name in drawing.level_names(data.schema.levels_of(j))]
-            positions = data.schema.encode(values[at], held._cols[at])
+            positions = encoded[at]
             values[at] = positions / max(len(names) - 1, 1)
             if j in codes:
                 nominal[at] = codes[j][positions.astype(int)]
@@ -183,15 +189,18 @@ def _frame(
     keys: list[Patch],
     texts: list[str] | None,
     ax: Axes,
+    named: tuple[bool | None, bool | None] = (None, None),
 ) -> None:
     """Label the axes, mark the blocks, and give the key."""
-    structure, found = fit._posterior.structure, fit._posterior.clustering
-    drawing.label(fit, ax.yaxis, 0, orders[0])
-    drawing.label(fit, ax.xaxis, 1, orders[1], texts)
+    structure, found = fit._shown.structure, fit._shown.clustering
+    drawing.label(fit, ax.yaxis, 0, orders[0], named=named[0])
+    drawing.label(fit, ax.xaxis, 1, orders[1], texts, named=named[1])
     if structure.is_grid:
-        for side, rule in enumerate((ax.axhline, ax.axvline)):
-            for edge in drawing.edges(structure.labels(found, side)[orders[side]])[1:-1]:
-                rule(edge, **drawing.edged("white", "0.1", 0.9))
+        for side, rules in enumerate((ax.hlines, ax.vlines)):
+            edges = drawing.edges(structure.labels(found, side)[orders[side]])[1:-1]
+            # Among very many clusters, the rules would hide the cells.
+            if len(edges) < 2 * MOST_NAMES:
+                rules(edges, 0, len(orders[1 - side]), **drawing.edged("white", "0.1", 0.9))
     else:
         rows, cols = (
             x[:, order] for x, order in zip(structure.biclusters(found), orders, strict=True)

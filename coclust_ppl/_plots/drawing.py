@@ -15,9 +15,9 @@ from matplotlib.transforms import ScaledTranslation
 
 from coclust_ppl._data.convert import NOUNS
 from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._run.levels import Levels, Shown
 from coclust_ppl._run.request import History
 from coclust_ppl._run.samples import Samples
-from coclust_ppl.inference.common.posterior import Posterior
 
 Order = Int[np.ndarray, " size"]
 MOST_NAMES, MOST_PIXELS = 50, 600
@@ -39,7 +39,16 @@ class Plotted(Protocol):
     @property
     def _history(self) -> History: ...
     @property
-    def _posterior(self) -> Posterior: ...
+    def _shown(self) -> Shown: ...
+    @property
+    def _levels(self) -> Levels: ...
+    @property
+    def _trees(self) -> list[Any]: ...
+    @property
+    def _is_resampled(self) -> bool: ...
+    def _order(self, axis: int) -> Order: ...
+    def _stability(self, axis: int) -> np.ndarray: ...
+    def _coassignment(self, axis: int, at: Any) -> np.ndarray: ...
     def _sampled(self, most: int) -> Samples: ...
     def _require_numbers(self, wanted: str) -> None: ...
 
@@ -55,7 +64,7 @@ def edged(colour: str, edge: str, width: float) -> dict[str, Any]:
 
 
 def title(fit: Plotted) -> str:
-    structure, found = fit._posterior.structure, fit._posterior.clustering
+    structure, found = fit._shown.structure, fit._shown.clustering
     blocks = structure.describe(found)
     if structure.is_grid:
         rows, cols = (len(np.unique(structure.labels(found, axis))) for axis in (0, 1))
@@ -113,22 +122,27 @@ def label(
     order: Order,
     texts: list[str] | None = None,
     labels: Order | None = None,
+    named: bool | None = None,
 ) -> None:
-    """Name the rows or columns if they are few, and number their clusters or these ``labels``."""
-    structure, noun, across = fit._posterior.structure, NOUNS[side], axis.axis_name == "x"
+    """Name the rows or columns, by default if they are few; and number their clusters or these ``labels``."""
+    structure, noun, across = fit._shown.structure, NOUNS[side], axis.axis_name == "x"
     unit, group = structure.unit, f"{noun} cluster"
     if structure.overlapping:
         group = "likeliest block, or -1 for none"
     else:
-        labels = structure.labels(fit._posterior.clustering, side)[order]
+        labels = structure.labels(fit._shown.clustering, side)[order]
     axis.set_tick_params(length=0)
-    if len(order) <= MOST_NAMES:
+    if len(order) <= MOST_NAMES if named is None else named:
         texts = texts or plain(fit._data.schema.names[side][order])
         room = int(14 * axis.axes.get_window_extent().width / axis.figure.dpi / len(texts))
         fits = not across or all(len(word) <= room for text in texts for word in text.split())
         if across and (fits or len(texts) <= 12):
             texts = [_wrapped(text, room if fits else 40) for text in texts]
-        axis.set_ticks(np.arange(len(order)) + 0.5, texts, fontsize=8)
+        axis.set_ticks(
+            np.arange(len(order)) + 0.5,
+            texts,
+            fontsize=float(np.clip(8 * MOST_NAMES / len(order), 1, 8)),
+        )
         if (names := fit._data.schema.names[side]).name is not None or names.dtype.kind != "O":
             axis.set_label_text(noun if names.name is None else plain([names.name])[0])
         if not fits:

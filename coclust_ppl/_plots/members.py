@@ -14,7 +14,6 @@ from coclust_ppl._plots import drawing
 from coclust_ppl._plots.colours import COLOURS, PROBABILITIES
 from coclust_ppl._plots.drawing import Order, Plotted
 from coclust_ppl._run.diagnostics import STABLE
-from coclust_ppl.inference.common.posterior import stability_of
 from coclust_ppl.models.errors import InputError
 
 # ISOMAP is cubic, so it is fitted to this many points and the rest are placed among them.
@@ -33,13 +32,13 @@ def memberships(fit: Plotted, side: int, order: Order, ax: Axes) -> None:
     drawing.colour_bar(ax, image, "membership")
     step = -(-len(rank) // 25)
     ax.set_yticks(range(0, len(rank), step), rank[::step], fontsize=9)
-    ax.set_ylabel(f"membership of {fit._posterior.structure.unit}")
+    ax.set_ylabel(f"membership of {fit._shown.structure.unit}")
     drawing.label(fit, ax.xaxis, side, order)
 
 
 def coassignment(fit: Plotted, side: int, order: Order, ax: Axes) -> None:
     shown = order[drawing.evenly(len(order))]
-    same = fit._posterior.coassignment(side, shown)
+    same = fit._coassignment(side, shown)
     np.fill_diagonal(same, 1)
     image = ax.imshow(same, extent=(0, len(order), len(order), 0), **PROBABILITIES)
     drawing.colour_bar(ax, image, "probability of being together")
@@ -48,9 +47,9 @@ def coassignment(fit: Plotted, side: int, order: Order, ax: Axes) -> None:
 
 
 def stability(fit: Plotted, side: int, order: Order, ax: Axes) -> None:
-    structure, noun = fit._posterior.structure, NOUNS[side]
-    values = stability_of(fit._posterior, side)
-    labels = structure.labels(fit._posterior.clustering, side)
+    structure, noun = fit._shown.structure, NOUNS[side]
+    values = fit._stability(side)
+    labels = structure.labels(fit._shown.clustering, side)
     places = pd.Index(pd.unique(labels[order])).get_indexer(labels)
     order = np.lexsort((-values, places))
     ends = drawing.edges(labels[order])
@@ -62,7 +61,7 @@ def stability(fit: Plotted, side: int, order: Order, ax: Axes) -> None:
         ax.vlines(range(len(order)), 0, 1, "white", linewidth=1.5)
     text = f"{np.mean(values > STABLE):.0%} of {noun}s are above {STABLE}"
     line = ax.axhline(STABLE, color="k", linestyle="--", linewidth=1, label=text)
-    among = "draws" if fit._history.sampler else "restarts"
+    among = "resamples" if fit._is_resampled else "draws" if fit._history.sampler else "restarts"
     meaning = (
         "how often in just its blocks" if structure.overlapping else "share of its cluster with it"
     )
@@ -72,12 +71,12 @@ def stability(fit: Plotted, side: int, order: Order, ax: Axes) -> None:
 
 
 def embedding(fit: Plotted, side: int, marked: Any, ax: Axes) -> None:
-    found, rng = fit._posterior.clustering, np.random.default_rng(0)
+    found, rng = fit._shown.clustering, np.random.default_rng(0)
     marks = _positions(fit, side, marked)
     at = np.union1d(rng.permutation(np.flatnonzero(fit._data.seen[side]))[:MOST_POINTS], marks)
     points, labels = (
         _isomap(_memberships(fit, side)[at], rng),
-        fit._posterior.structure.labels(found, side)[at],
+        fit._shown.structure.labels(found, side)[at],
     )
     # Rows or columns with the same memberships would hide one another.
     points = points + rng.normal(0, 0.008 * (np.ptp(points) or 1), points.shape)
@@ -92,7 +91,7 @@ def embedding(fit: Plotted, side: int, marked: Any, ax: Axes) -> None:
             points[labels == k, 1],
             s=size,
             alpha=0.8,
-            label=f"{fit._posterior.structure.unit} {k}",
+            label=f"{fit._shown.structure.unit} {k}",
             **look,
         )
     for i, name in enumerate(drawing.plain(fit._data.schema.names[side][marks])):
@@ -109,14 +108,14 @@ def embedding(fit: Plotted, side: int, marked: Any, ax: Axes) -> None:
 
 def signatures(fit: Plotted, side: int, names: Any, ax: Axes) -> None:
     fit._require_numbers("a signature")
-    data, found = fit._data.held("plot.signatures"), fit._posterior.clustering
+    data, found = fit._data.held("plot.signatures"), fit._shown.clustering
     own, other = (data._rows, data._cols)[:: 1 - 2 * side]
     if names is None:
         at = np.argsort(-np.bincount(own, minlength=data.shape[side]), kind="stable")[:4]
     else:
         at = _positions(fit, side, names)
     _memberships(fit, side)
-    groups = fit._posterior.structure.members(found, 1 - side)
+    groups = fit._shown.structure.members(found, 1 - side)
     totals = np.array(
         [groups[:, other[own == i]] @ np.nan_to_num(data._values[own == i]) for i in at]
     )
@@ -129,7 +128,7 @@ def signatures(fit: Plotted, side: int, names: Any, ax: Axes) -> None:
     ax.set_yticks(-gap * np.arange(len(at)), drawing.plain(fit._data.schema.names[side][at]))
     ax.set_xticks(clusters[:: -(-len(clusters) // 25)])
     ax.set(
-        xlabel=f"{NOUNS[1 - side]} {fit._posterior.structure.unit}",
+        xlabel=f"{NOUNS[1 - side]} {fit._shown.structure.unit}",
         ylabel=f"signature of {NOUNS[side]}",
     )
 
@@ -147,7 +146,7 @@ def _isomap(weights: Float[np.ndarray, "size clusters"], rng: Any) -> Float[np.n
 
 
 def _memberships(fit: Plotted, side: int) -> Float[np.ndarray, "size clusters"]:
-    if not (weights := fit._posterior.clustering.memberships[side]).size:
+    if not (weights := fit._shown.clustering.memberships[side]).size:
         raise InputError("The fit has no blocks, so there are no memberships to show.")
     return weights
 

@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from coclust_ppl._data.choice import COUNTS, TYPES, UNITS, Chooser, plain_family
-from coclust_ppl._data.columns import Moments, is_table, saturates
+from coclust_ppl._data.choice import EVERYTHING, TYPES, Chooser
+from coclust_ppl._data.columns import Moments, is_table
 from coclust_ppl._data.convert import NOUNS
 from coclust_ppl._data.dataset import Dataset, profile_of
 from coclust_ppl._data.matrix import Cells
-from coclust_ppl._data.noise import some_cells
-from coclust_ppl._data.pilot import SIZES, pilot
+from coclust_ppl._data.sample import some_cells
 from coclust_ppl._data.settings import describe_family
 from coclust_ppl._util import html_card, short_text
-from coclust_ppl.families import Family, Gaussian, NegativeBinomial
+from coclust_ppl.families import Family, Gaussian, NegativeBinomial, Poisson
 from coclust_ppl.inference.common.posterior import Draws, Posterior
 from coclust_ppl.inference.core.numerics import Positions
 
@@ -28,6 +27,10 @@ Stacked = Float[np.ndarray, "tables cells"]
 REPLICATES, MOST_CELLS = 32, 32_768
 # A gap counts from this many of the replicates' standard deviations, if it is also large.
 SIGNIFICANT = 3.5
+
+# Gross failures: columns whose spreads differ by this factor, and counts for which another family
+# has this share less of the log evidence. Memberships are firm if they average this much.
+UNLIKE, GROSS, FIRM = 30, 0.02, 0.9
 
 # The check that would surely fail, and a warning.
 Misfit = tuple[str, str]
@@ -111,49 +114,59 @@ def check(
 
 def gross_misfit(data: Dataset, posterior: Posterior, model: Any) -> Misfit | None:
     """A first look, which compiles and simulates nothing."""
-    family = data.family
-    if data.matrix is None or data.schema.coding or not model._declaration.program.takes_family:
+    family, named = data.family, not data.schema.reason
+    if (
+        data.matrix is None
+        or data.schema.coding
+        or not (named and model._declaration.program.takes_family)
+    ):
         return None
-    scaled = isinstance(family, Gaussian) and is_table(data.matrix) and data.n_observed >= 100
-    if scaled and (how := Moments.of(data.matrix).unequal_scales(grossly=True)):
-        return "unequal scales", (
-            f"The columns are in different units ({how}), so the widest decide the clusters. "
-            f"{_remedy(data, model, {'unequal scales'})}"
-        )
-    if family._kind != "count" or not posterior.structure.poolable:
+    if isinstance(family, Gaussian) and is_table(data.matrix):
+        sds = (moments := Moments.of(data.matrix)).sds[(moments.counts > 3) & (moments.sds > 0)]
+        # Among many columns, some barely vary whatever their units.
+        if len(sds) and sds.max() > UNLIKE * np.quantile(sds, 0.1, method="lower"):
+            return "unequal scales", (
+                f"The columns are in different units (their standard deviations run from "
+                f"{sds.min():.3g} to {sds.max():.3g}), so the widest decide the clusters. "
+                f"{_remedy(data, model, {'unequal scales'})}"
+            )
+    # A shift is for counts of another kind.
+    if family._kind != "count" or family._origin or data.pairs or not posterior.structure.poolable:
         return None
-    # What "auto" chose has passed these already. A shift is for counts of another kind.
-    if data.schema.reason or family._origin or saturates(data.matrix):
-        return None
-    rows, cols, x = _encoded_sample(data)
-    at = [np.unique(each, return_inverse=True)[1] for each in (rows, cols)]
-    shape = [each.max(initial=0) + 1 for each in at]
-    if len(x) < 400 or math.prod(shape) > 1e6:
-        return None
-    table = np.full(shape, np.nan)
-    table[tuple(at)] = x
-    found = pilot(table, (True,) if family.effects == "scale" else (False, True))
-    mean, variance = _moments(family, posterior, rows, cols)
     # Mixed memberships can rightly spread totals and values as no block model does.
-    firm = not posterior.structure.fixed_size or all(
-        m.max(1).mean() > 0.9 for m in posterior.clustering.memberships
-    )
-    ours, theirs = (np.mean((x - m) ** 2 / (1 + found.means)) for m in (mean, found.means))
-    if found.margin > 0.05 and (firm or ours > 1.05 * theirs):
-        return "row totals", (
-            "The rows' or columns' totals vary far more than blocks explain, so the clusters may "
-            f"merely follow depth. {_remedy(data, model, {'row totals'})}"
-        )
-    ratio = np.mean(np.minimum((x - mean) ** 2 / (variance + 0.1), 100))
-    # A model that learns its size hides overdispersion in many clusters, where few would do.
-    many = posterior.clustering.block_params["mean"].size > 4 * found.size**2
-    shattered = many and firm and found.overdispersed and found.size < max(SIZES)
-    if not family._dispersion and (ratio > 1.5 or shattered):
-        return "spread", (
-            "The counts vary far more within blocks than Poisson counts do, and such noise is "
-            f"taken for clusters. {_remedy(data, model, {'spread'})}"
-        )
-    return None
+    if (
+        min(m.max(1).mean() for m in posterior.clustering.memberships) < FIRM
+        and "row_weights" in posterior.structure.membership_sites
+    ):
+        rows, cols, x = _encoded_sample(data)
+        mean, variance = _moments(family, posterior, rows, cols)
+        failed = "spread" * bool(np.mean(np.minimum((x - mean) ** 2 / (variance + 0.1), 100)) > 1.5)
+    else:
+        failed = _better_for_counts(data)
+    if not failed:
+        return None
+    text = {
+        "row totals": "The rows' or columns' totals vary far more than blocks explain, so the "
+        "clusters may merely follow depth.",
+        "spread": "The counts vary far more within blocks than the family's do, and such noise is "
+        "taken for clusters.",
+    }
+    return failed, f"{text[failed]} {_remedy(data, model, {failed})}"
+
+
+def _better_for_counts(data: Dataset) -> str:
+    """What a family that has far more evidence than this one mends, if any does."""
+    chooser, own = _chooser(data), (data.family.effects == "scale", bool(data.family._dispersion))
+    forms = [(a, b) for a in {own[0], True} for b in sorted({own[1], True})]
+    if len(forms) == 1:
+        return ""
+    families = [(NegativeBinomial if b else Poisson)(degree_corrected=a) for a, b in forms]
+    ranked = chooser.trials.ranked([chooser.named(family) for family in families])
+    found = {(x.family.effects == "scale", bool(x.family._dispersion)): x.evidence for x in ranked}
+    (corrected, _), best = next(iter(found.items()))
+    if best - found[own] < GROSS * abs(best):
+        return ""
+    return "row totals" if corrected > own[0] else "spread"
 
 
 def _tests(
@@ -229,7 +242,7 @@ def _spread(residuals: Stacked) -> Float[np.ndarray, " tables"]:
 def _remedy(data: Dataset, model: Any, failed: set[str]) -> str:
     """The setting to change: to what "auto" would choose, if that is something else."""
     family, chooser = data.family, _chooser(data)
-    if (better := (chosen := chooser.quietly())._as_typed()) != family._as_typed():
+    if (better := (chosen := chooser.choose("auto").family)._as_typed()) != family._as_typed():
         where = "" if TYPES in model._abilities else " with BCC or DPCC"
         return f"Use family='auto'{where}, which chooses {describe_family(chosen)}: {better}."
     if family._kind == "count":
@@ -241,7 +254,7 @@ def _remedy(data: Dataset, model: Any, failed: set[str]) -> str:
     if "unequal scales" in failed and not data.schema.coding:
         return "Try family=cc.families.Gaussian(standardize=True), or more column clusters."
     if failed & {"tails", "zeros"}:
-        counts = not data.schema.coding and plain_family(chooser.profile)._kind == "count"
+        counts = not data.schema.coding and chooser.profile.whole and chooser.profile.lowest >= 0
         return (
             "Try family='negative-binomial'."
             if counts
@@ -251,17 +264,19 @@ def _remedy(data: Dataset, model: Any, failed: set[str]) -> str:
 
 
 def _chooser(data: Dataset) -> Chooser:
-    parts, abilities = data.local("check"), (UNITS, COUNTS, TYPES)
+    parts = data.local("check")
     return Chooser(
-        parts, data.schema.names, profile_of(parts.matrix), data.schema.categories, abilities
+        parts, data.schema.names, profile_of(parts.matrix), data.schema.categories, EVERYTHING
     )
 
 
 def _encoded_sample(data: Dataset) -> Cells:
     """Encoded, from a random rectangle, so that its rows and columns have totals."""
     area = MOST_CELLS * math.prod(data.shape) // data.n_observed
-    at, (rows, cols, values) = some_cells(data.local("check"), data.schema.names, area)
-    return at[0][rows], at[1][cols], data.schema.encode(values, at[1][cols])
+    rows, cols, values = some_cells(data.local("check"), data.schema.names, area)
+    if data.pairs:
+        rows, cols, values = (x[rows != cols] for x in (rows, cols, values))
+    return rows, cols, data.schema.encode(values, cols)
 
 
 def _moments(

@@ -2,23 +2,26 @@
 
 import functools
 import os
+import uuid
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from coclust_ppl import _storage
-from coclust_ppl._data.convert import as_index, side_of
+from coclust_ppl._data.convert import as_index, show_some, side_of
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import extension_of
 from coclust_ppl._data.features import describe_features
+from coclust_ppl._data.frames import with_extra
 from coclust_ppl._data.lookup import find, find_cells, find_entries, is_graph, is_one, pair_up
 from coclust_ppl._data.matrix import Matrix
-from coclust_ppl._data.parts import as_parts
+from coclust_ppl._data.outliers import with_outliers
+from coclust_ppl._data.parts import as_matrix, as_parts
 from coclust_ppl._data.settings import describe_family
-from coclust_ppl._results import intervals, records, tables
+from coclust_ppl._results import intervals, profiles, records, tables
 from coclust_ppl._results.check import REPLICATES, Check, Misfit, check, gross_misfit
 from coclust_ppl._results.markers import markers
 from coclust_ppl._results.predictions import Predictor
@@ -34,16 +37,20 @@ from coclust_ppl._run.diagnostics import (
 )
 from coclust_ppl._run.export import export
 from coclust_ppl._run.history import History
+from coclust_ppl._run.levels import Levels, Shown, kept_together
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.samples import Samples
 from coclust_ppl._run.target import BaseLabels, Target
-from coclust_ppl._util import ConvergenceWarning, LikelihoodWarning, html_card, require_memory
+from coclust_ppl._util import ConvergenceWarning, LikelihoodWarning, html_card, require_memory, warn
 from coclust_ppl.families import Family
 from coclust_ppl.inference.common.posterior import Draws, Posterior, stability_of
 from coclust_ppl.inference.common.symmetry import Evaluated
 from coclust_ppl.inference.core.driver import best_of
-from coclust_ppl.models.errors import InputError, check_count
+from coclust_ppl.inference.dpcc.optima import Optima
+from coclust_ppl.inference.structures.base import Clustering, same_cluster
+from coclust_ppl.inference.structures.consensus import thinned
+from coclust_ppl.models.errors import InputError, check_count, check_seed
 
 if TYPE_CHECKING:
     from coclust_ppl._plots import Plots
@@ -55,7 +62,8 @@ class Fit:
 
     Predictions average over all chains or restarts. Labels, memberships and block parameters are
     one coherent answer: a sampler's mean after aligning its draws, or an optimiser's best restart.
-    If a sampler's chains have not mixed, a grid's labels are their :meth:`consensus`.
+    If a sampler's chains have not mixed, a grid's labels are their :meth:`consensus`. A cluster that
+    is nobody's likeliest is neither shown nor numbered.
 
     Attributes
     ----------
@@ -68,11 +76,28 @@ class Fit:
     _posterior: Posterior
     _history: History
     _samples: Samples | None = None
+    _cut: Clustering | None = None
 
     @property
     def data(self) -> Matrix:
         """The matrix that was fitted."""
-        return self._data.held("fit.data")
+        return with_outliers(self._data.held("fit.data"), self._data.outliers)
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """The gross outliers that were left out, as ``row``, ``col`` and ``value``."""
+        rows, cols, values = self._data.outliers or (*np.zeros((2, 0), int), np.zeros(0))
+        row_names, col_names = self._data.schema.names
+        return pd.DataFrame({"row": row_names[rows], "col": col_names[cols], "value": values})
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        """Each column's ``type`` and ``cluster``.
+
+        ProfileCC adds its ``sign`` within its group, which is -1 for a reverse-keyed item; whether
+        it is ``relevant`` to the row clusters; and its ``transform``.
+        """
+        return self.model._describe_columns(self)
 
     @property
     def family(self) -> Family:
@@ -97,42 +122,41 @@ class Fit:
 
     @property
     def row_memberships(self) -> pd.DataFrame:
-        """Each row's membership probabilities: over the row clusters, or for each block of BOSC."""
-        return tables.memberships(self._data, self._posterior, 0)
+        """Each row's probability of being in each row cluster, or in each block of BOSC.
+
+        Under BCC and RBC they are shares of its entries, since a row mixes the clusters.
+        """
+        return tables.memberships(self._data, self._shown, 0)
 
     @property
     def col_memberships(self) -> pd.DataFrame:
         """The same for columns."""
-        return tables.memberships(self._data, self._posterior, 1)
+        return tables.memberships(self._data, self._shown, 1)
 
     @property
     def row_labels(self) -> pd.Series:
         """Each row's most likely cluster or block; -1 if it belongs to no block."""
-        return tables.labels(self._data, self._posterior, 0)
+        return tables.labels(self._data, self._shown, 0)
 
     @property
     def col_labels(self) -> pd.Series:
         """The same for columns."""
-        return tables.labels(self._data, self._posterior, 1)
+        return tables.labels(self._data, self._shown, 1)
 
     @property
     def row_order(self) -> pd.Index:
         """The rows' names in the order of ``plot.matrix()``: cluster by cluster."""
-        return self._data.schema.row_names[
-            self._posterior.structure.order(self._posterior.clustering, 0)
-        ]
+        return self._data.schema.row_names[self._order(0)]
 
     @property
     def col_order(self) -> pd.Index:
         """The same for columns."""
-        return self._data.schema.col_names[
-            self._posterior.structure.order(self._posterior.clustering, 1)
-        ]
+        return self._data.schema.col_names[self._order(1)]
 
     @property
     def biclusters(self) -> tuple[Bool[np.ndarray, "blocks rows"], Bool[np.ndarray, "blocks cols"]]:
         """Which rows and which columns are in each block, in scikit-learn's layout."""
-        return self._posterior.structure.biclusters(self._posterior.clustering)
+        return self._shown.structure.biclusters(self._shown.clustering)
 
     @property
     def block_params(self) -> dict[str, Any]:
@@ -142,12 +166,12 @@ class Fit:
         ``"probability"``, and categorical ``"P(level)"`` for each level. Standardised columns have
         theirs as z-scores. Under ``ByColumn``, a parameter that a type lacks is NaN there.
         """
-        return tables.block_params(self._data, self._posterior)
+        return tables.block_params(self._data, self._shown)
 
     @property
     def blocks(self) -> pd.DataFrame:
         """A line per bicluster: ``n_rows``, ``n_cols``, its parameters, ``rows`` and ``cols``."""
-        return tables.blocks(self._data, self._posterior)
+        return tables.blocks(self._data, self._shown)
 
     @property
     def count_posterior(self) -> pd.DataFrame:
@@ -226,7 +250,7 @@ class Fit:
         """Central predictive intervals, as ``row``, ``col``, ``mean``, ``lower`` and ``upper``.
 
         The interval is for the value itself, noise included. Between whole numbers or levels it
-        holds at least ``level`` of the probability.
+        holds at least ``level`` of the probability. For ordered text, ``mean`` is the median level.
 
         Parameters
         ----------
@@ -237,17 +261,15 @@ class Fit:
         """
         names, tails = pair_up(self._data, rows, cols), intervals.tails(level)
         at = find_cells(self._data, *names)
-        self._predictor.require_numbers("an interval", at[1])
-        (lower, upper), mean = self._predictor.quantiles(*at, tails), self._predictor.mean(*at)
         return pd.DataFrame(
-            {"row": names[0], "col": names[1], "mean": mean, "lower": lower, "upper": upper}
+            {"row": names[0], "col": names[1]} | self._predictor.intervals(*at, tails)
         )
 
     def mean_interval(self, rows: Any, cols: Any, level: float = 0.9) -> pd.DataFrame:
         """Central credible intervals for the cells' means, laid out as by ``predict_interval``.
 
         They leave out the noise of a single value, and so narrow as the data grow. After an
-        optimiser they are those of its approximation.
+        optimiser they come from a short chain; after one that you named, from its approximation.
 
         Parameters
         ----------
@@ -259,8 +281,8 @@ class Fit:
         names, tails = pair_up(self._data, rows, cols), intervals.tails(level)
         at = find_cells(self._data, *names)
         self._predictor.require_numbers("an interval", at[1])
-        draws = self._posterior if isinstance(self._posterior, Draws) else self._pooled_draws(1000)
-        lower, upper = intervals.of_means(self._data.schema, draws, *at, tails)
+        ends = intervals.of_means(self._data.schema, self._uncertainty, *at, tails)
+        lower, upper = self._predictor.clipped(ends, at[1])
         mean = self._predictor.mean(*at)
         return pd.DataFrame(
             {"row": names[0], "col": names[1], "mean": mean, "lower": lower, "upper": upper}
@@ -270,7 +292,7 @@ class Fit:
         """Central credible intervals for what ``block_params`` holds.
 
         Where the number of blocks is learnt, each draw speaks through the block that shares most
-        cells with the one shown. After an optimiser the intervals are those of its approximation.
+        cells with the one shown. An optimiser's are as for :meth:`mean_interval`.
 
         Parameters
         ----------
@@ -282,20 +304,177 @@ class Fit:
         DataFrame
             ``estimate``, ``lower`` and ``upper``, by parameter and block.
         """
-        tails, draws = intervals.tails(level), self._approximation(4000)
-        return intervals.of_blocks(self._data, self._posterior, draws, tails)
+        tails = intervals.tails(level)
+        return intervals.of_blocks(self._data, self._shown, self._about_shown(4000), tails)
 
     def predict_matrix(self) -> pd.DataFrame:
         """``predict`` for every cell, observed or not."""
         return self._predictor.table()
 
-    def impute(self) -> pd.DataFrame:
+    def impute(self, draws: int | None = None, seed: int = 0) -> Any:
         """The table with its gaps filled, and its names and kinds of column as they were.
 
-        Text, declared categories and two-valued columns get their likeliest value. Other numbers
-        get the predictive mean, which is rounded in a column of integers.
+        Without ``draws``, each gap gets its best guess: for text, declared categories and
+        two-valued columns the likeliest value, and otherwise the value nearest to the predictive
+        mean that its column can take. Use that to look at the table or to predict. Do not analyse
+        it: guesses vary less than data do, so rare values vanish and standard errors are too small.
+
+        For an analysis, take several ``draws``, run it on each table, and pool the results by
+        Rubin's rules. Each table is one joint draw from the posterior predictive.
+
+        Parameters
+        ----------
+        draws : int, optional
+            The number of completed tables, such as 20.
+        seed : int
+            The random seed of the draws.
+
+        Returns
+        -------
+        DataFrame, or with ``draws`` a list of them
+            A column that has no values stays empty.
         """
-        return self._predictor.imputed(self._data.held("impute"))
+        data, some = self._data, None
+        matrix, empty = self.data, np.flatnonzero(~data.seen[1] & (data.features is None))
+        if len(empty):
+            warn(
+                f"The column {show_some(data.schema.col_names[empty])} has no values, and stays empty."
+            )
+        if draws is not None:
+            n, every = check_count("draws", draws), self._uncertainty
+            some = every.only(((np.arange(n) + 0.5) * len(every) / n).astype(int))
+        found = self._predictor.imputed(matrix, empty, some, check_seed(seed))
+        return found[0] if draws is None else found
+
+    def profile(self, extra: Any = None, *, numbers: bool = False) -> pd.DataFrame:
+        """The row clusters in the user's units, with a line per variable and a column per cluster.
+
+        It has each cluster's size and mean :meth:`stability`, and each variable's median and
+        quartiles, or its percentages, among the values that were observed.
+
+        Parameters
+        ----------
+        extra : DataFrame or Series, optional
+            Variables that were not fitted, such as an outcome, by the rows' names.
+        numbers : bool
+            Give numbers, with a line for each variable and statistic, in place of text.
+
+        Returns
+        -------
+        DataFrame
+        """
+        table, shown = (
+            with_extra(self._data, extra),
+            profiles.numbers if numbers else profiles.texts,
+        )
+        return shown(table, self.row_labels, self.stability())
+
+    def levels(self, axis: str = "row") -> pd.DataFrame:
+        """Each level of the tree of clusters, up to the finest that the data support.
+
+        A good number of clusters is both persistent and stable.
+
+        Parameters
+        ----------
+        axis : {"row", "col"}
+            Whose tree to describe.
+
+        Returns
+        -------
+        DataFrame
+            By number of clusters: the ``log_joint``; the ``persistence``, which is how far, in
+            logs, the data's weight can fall while that level is the best; and the ``stability``,
+            its mean adjusted Rand index with the same level of ten resamples' own trees.
+        """
+        return self._levels.table(side_of(axis))
+
+    def cut(self, rows: int | None = None, cols: int | None = None) -> "Fit":
+        """The same fit showing another level of its tree. Its predictions stay as they are.
+
+        Rows and columns are reassigned among that level's clusters. Beyond the finest level that
+        the data support, clusters go on splitting.
+
+        Parameters
+        ----------
+        rows, cols : int, optional
+            The numbers of row clusters and of column clusters. By default, as they are.
+
+        Returns
+        -------
+        Fit
+        """
+        fit = replace(self, _cut=self._levels.cut(self._shown.pair, [rows, cols]))
+        vars(fit).update(_target=self._target, _levels=self._levels, _faults=self._faults)
+        return fit
+
+    def linkage(self, axis: str = "row") -> Float[np.ndarray, "merges 4"]:
+        """The tree over the finest clusters, for ``scipy.cluster.hierarchy``.
+
+        Leaves are numbered as in the fit that is cut at the finest level. A height is the log joint
+        that the merges up to it have lost.
+
+        Parameters
+        ----------
+        axis : {"row", "col"}
+            Whose tree to give.
+        """
+        return self._levels.trees[side_of(axis)].linkage()
+
+    def sample(
+        self,
+        chains: int = 4,
+        steps: int | None = None,
+        seed: int = 0,
+        progress: bool = True,
+        **options: Any,
+    ) -> "Fit":
+        """Go on from a greedy fit to the posterior, by ``"gibbs"``.
+
+        The chains begin where the search's starts ended. The result shows the finest level, and
+        can be cut again.
+
+        Parameters
+        ----------
+        chains, steps, seed, progress, **options
+            As for ``fit``.
+
+        Returns
+        -------
+        Fit
+        """
+        if self.method != "greedy":
+            raise InputError(f"sample goes on from method='greedy', and this is {self.method!r}.")
+        steps = None if steps is None else check_count("steps", steps)
+        request = Request("gibbs", check_seed(seed), check_count("chains", chains), steps, options)
+        request = replace(
+            request,
+            starts=tuple(self._levels.of_starts(self._levels.finest)),
+            reason=self._history.reason,
+        )
+        return self.model._answer(
+            self._data, Runner(request, self._data.local("sample"), bool(progress))
+        )
+
+    def assign(self, rows: Any) -> pd.Series:
+        """The clusters of new rows, whatever their names are. :meth:`extend` also keeps them.
+
+        Parameters
+        ----------
+        rows : Matrix, DataFrame or array
+            With the fit's columns, or some of them.
+
+        Returns
+        -------
+        Series
+            Cluster numbers, by the new rows' names.
+        """
+        if self._data.pairs:
+            raise InputError("A new node is a row and a column. Use extend, with its links.")
+        names = rows.index if isinstance(rows, pd.DataFrame) else None
+        new = as_matrix(rows if names is None or names.is_unique else rows.reset_index(drop=True))
+        unused = pd.Index([f"{uuid.uuid4()} {i}" for i in range(new.shape[0])], dtype=object)
+        labels = self.extend(replace(new, row_names=unused)).row_labels.iloc[self._data.shape[0] :]
+        return labels.set_axis(new.row_names if names is None or names.is_unique else names)
 
     def markers(self, axis: str = "row", n: int = 10) -> pd.DataFrame:
         """For each row cluster, the columns that most set it apart; or with ``"col"``, the reverse.
@@ -316,7 +495,7 @@ class Fit:
             mean ``inside`` and ``outside`` the cluster, and their two-sample ``z``. For text these
             are the shares of one ``level``. Counts are compared as logs, after any row factors.
         """
-        return markers(self._data, self._posterior, side_of(axis), check_count("n", n))
+        return markers(self._data, self._posterior, self._shown, side_of(axis), check_count("n", n))
 
     def recommend(
         self,
@@ -420,10 +599,13 @@ class Fit:
             if fit is self:
                 raise InputError("There is nothing to add. Give entries, or features of new names.")
             return replace(fit, _history=history)
-        parts = as_parts(entries, client)
+        parts = self.model._parts(entries, client)
         extension = extension_of(fit._data, parts)
         posterior = self.model._extend(fit, parts, extension)
-        return Fit(self.model, extension.merged, posterior, history, self._samples)
+        fit = Fit(self.model, extension.merged, posterior, history, self._samples)
+        return replace(
+            fit, _cut=self._cut and fit._levels.extended(self._cut, extension.added(self._data))
+        )
 
     def resume(
         self,
@@ -510,7 +692,7 @@ class Fit:
         require_memory(
             16 * len(names) ** 2, f"A table of {len(names):,} squared", "Use the memberships."
         )
-        same = self._posterior.coassignment(side)
+        same = self._coassignment(side, slice(None))
         np.fill_diagonal(same, 1)
         return pd.DataFrame(same, names, names)
 
@@ -535,7 +717,9 @@ class Fit:
             raise InputError(
                 f"The blocks of {self.model!r} overlap, so they are no partition. Use stability."
             )
-        return tables.consensus(self._data, self._posterior, side)
+        if self._cut is not None:
+            return tables.labels(self._data, self._shown, side)
+        return tables.consensus(self._data, self._posterior, self._shown, side)
 
     def stability(self, axis: str = "row") -> pd.Series:
         """How surely each row (or with ``"col"``, column) is with the others of its cluster.
@@ -543,6 +727,7 @@ class Fit:
         It is the share of them that are with it, averaged over the draws of all chains or
         restarts; for a cluster of one, how often it is alone. With overlapping blocks, it is how
         often the row is in just the blocks that are shown. One chain cannot reveal other modes.
+        After the greedy search, and in a cut, the average is over resamples of the data.
 
         Parameters
         ----------
@@ -555,7 +740,7 @@ class Fit:
             From 0 to 1, by name.
         """
         names = self._data.schema.names[side := side_of(axis)]
-        return pd.Series(stability_of(self._posterior, side), names, name="stability")
+        return pd.Series(self._stability(side), names, name="stability")
 
     def diagnose(self, *, max_rhat: float | None = None, min_ess: float | None = None) -> Diagnosis:
         """What to trust: ``predictions_ok``, ``clusters_ok`` and ``ok``, with ``advice``.
@@ -578,7 +763,9 @@ class Fit:
         if self._samples is not None:
             return of_chains(self._samples, posterior, history, thresholds, faults)
         draws = self._approximation(100)
-        return of_restarts(self._data, posterior, draws, history, thresholds, faults)
+        return of_restarts(
+            self._data, posterior, draws, history, thresholds, faults, self._agreements()
+        )
 
     def check(self) -> Check:
         """Whether the likelihood suits the data: ``ok``, a ``table``, and ``advice``.
@@ -604,8 +791,8 @@ class Fit:
     ) -> Any:
         """The posterior for ArviZ: an InferenceData under 0.x, and a DataTree under 1.x.
 
-        Clusters are aligned across draws and chains. An optimiser gives one chain of independent
-        draws from its best restart's approximation. ``az.loo`` and ``az.compare`` need
+        Clusters are aligned across draws and chains. An optimiser gives one short chain from its best
+        restart; or if you named it, independent draws from its approximation. ``az.loo`` and ``az.compare`` need
         ``log_likelihood=True``.
 
         Parameters
@@ -624,13 +811,15 @@ class Fit:
             Include the model's deterministic sites that have a value for each entry.
         """
         samples, attrs = self._sampled(1000), {"model": repr(self.model), "method": self.method}
-        if self._samples is None:
+        if self._samples is None and not self._is_chained:
             attrs["note"] = "Independent draws from an approximation: R-hat and ESS do not apply."
         observed = self.model._observations(self, samples.data)
         wanted = bool(log_likelihood), bool(posterior_predictive), bool(keep_empty)
         if prior and isinstance(observed, BaseLabels):
             raise InputError("prior=True is for models of the matrix. Use the ensemble's simulate.")
-        target = Target(self._target.declaration, samples.data, samples.draws.effects)
+        samples = self._renumbered(samples)
+        declared = self._target.declaration._replace(program=samples.draws.program)
+        target = Target(declared, samples.data, samples.draws.effects)
         by_entry = target.by_entry(samples.draws) if per_entry else {}
         return export(samples, observed, attrs, *wanted, by_entry, target if prior else None)
 
@@ -644,7 +833,7 @@ class Fit:
         """
         record = records.of_inputs(self.model, self._data)
         record["posterior"] = records.of_posterior(self._posterior)
-        record["log_joint"] = self._log_joint()
+        record |= {"log_joint": self._log_joint(), "cut": records.of_cut(self._cut)}
         record |= records.of_history(self._history)
         if self._samples is not None:
             record["samples"] = records.of_samples(self._samples, self._data)
@@ -659,29 +848,136 @@ class Fit:
 
     def _facts(self) -> list[tuple[str, str]]:
         n_rows, n_cols = self._data.shape
+        notes = ", counting absent cells as zeros" * self._data.absent_zeros
+        notes += f"; {len(self.outliers):,} left out, see fit.outliers" * bool(self._data.outliers)
         why = f": {self._data.schema.reason}" * bool(self._data.schema.reason)
         chosen = f" (chosen by 'auto'){why}" * (getattr(self.model, "family", None) == "auto")
         return [
-            ("data", f"{n_rows:,} x {n_cols:,}, {self._data.n_observed:,} observed"),
+            ("data", f"{n_rows:,} x {n_cols:,}, {self._data.n_observed:,} observed{notes}"),
+            *[("model", f"chosen because {self._history.reason}")] * bool(self._history.reason),
             *[("family", f"{describe_family(self.family, self._data.schema.types)}{chosen}")]
             * self.model._declaration.program.takes_family,
+            *self.model._facts(self),
             *describe_features(self._data.features, self._data.seen),
             ("method", self._history.describe()),
-            *tables.sizes(self._posterior),
+            *([] if self._cut is None else self._levels.facts(self._shown)),
+            *tables.sizes(self._shown),
             *self._disagreement(),
             *(("warning", text) for text, _ in self._concerns()),
         ]
 
+    @functools.cached_property
+    def _shown(self) -> Shown:
+        return Shown.of(self._posterior, self._cut)
+
+    @functools.cached_property
+    def _levels(self) -> Levels:
+        return Levels(self._target, self._posterior, repr(self.model))
+
+    @functools.cached_property
+    def _trees(self) -> list[Any]:
+        """For each axis, ``Levels.above`` the clusters that are shown, or None."""
+        return [
+            self._levels.above(self._shown, axis) if self._levels.exist else None for axis in (0, 1)
+        ]
+
+    def _most_persistent(self) -> "Fit":
+        trees, axes = self._levels.trees, self._levels.objective.axes
+        return self.cut(*(trees[axis].most_persistent for axis in axes))
+
+    def _order(self, axis: int) -> Int[np.ndarray, " size"]:
+        order = self._shown.structure.order(self._shown.clustering, axis)
+        if (tree := self._trees[axis]) is None:
+            return order
+        return order[
+            np.argsort(np.argsort(tree[1])[self._shown.labels(axis)[order]], kind="stable")
+        ]
+
+    @property
+    def _is_resampled(self) -> bool:
+        """Whether stability comes from resampling the data."""
+        return self.method == "greedy" or self._cut is not None
+
+    def _stability(self, axis: int) -> Float[np.ndarray, " size"]:
+        if not self._is_resampled:
+            return stability_of(self._posterior, axis)
+        z = self._shown.labels(axis)
+        return kept_together(self._levels.trees[axis].resampled(z.max() + 1), z)
+
+    def _coassignment(self, axis: int, at: Any) -> Float[np.ndarray, "size size"]:
+        if self._cut is None:
+            return self._posterior.coassignment(axis, at)
+        return same_cluster(self._cut.memberships[axis][None, at])
+
+    def _agreements(self) -> Float[np.ndarray, "chains 2"]:
+        """Of an optimiser's restarts with the best."""
+        final = self._history.final
+        if self.method != "greedy":
+            return agreements(self._posterior, len(final), best_of(final))
+        from sklearn.metrics import adjusted_rand_score
+
+        shown = self._shown.pair
+        return np.array(
+            [[*map(adjusted_rand_score, shown, x)] for x in self._levels.of_starts(shown)]
+        )
+
     def _sampled(self, most: int) -> Samples:
-        """A sampler's own draws, or up to ``most`` from an optimiser's approximation."""
-        if self._samples is not None:
-            return self._samples
-        return Samples.of(self._data, self._approximation(most), 1, {})
+        """A sampler's own draws, or up to ``most`` about an optimiser's answer."""
+        return self._samples or Samples.of(self._data, self._about_shown(most), 1, {})
+
+    def _renumbered(self, samples: Samples) -> Samples:
+        """With the clusters that are shown first, so that they keep their numbers."""
+        draws, kept = samples.draws, self._shown.kept
+        if kept is None or self._data.schema.types is not None or self.model._declaration.users:
+            return samples
+        if (
+            not draws.structure.fixed_size
+            or draws.structure.n_clusters != self._posterior.structure.n_clusters
+        ):
+            return samples
+        sizes, axes = draws.structure.n_clusters, draws.structure.axes
+        orders = [
+            np.append(at, np.setdiff1d(range(n), at)) for at, n in zip(kept, sizes, strict=True)
+        ]
+        orders = {dim: np.tile(x, (len(draws), 1)) for dim, x in zip(axes, orders, strict=True)}
+        return replace(
+            samples, draws=replace(draws, values=draws.structure.renumber(draws.values, orders))
+        )
+
+    @property
+    def _is_chained(self) -> bool:
+        """Whether intervals come from a short chain, since an approximation's are too narrow."""
+        return (
+            self._samples is None
+            and (self.method == "greedy" or self._history.chosen)
+            and self._chain is not None
+        )
+
+    @functools.cached_property
+    def _chain(self) -> Draws | None:
+        return self.model._calibrated(self, 1000)
+
+    @functools.cached_property
+    def _uncertainty(self) -> Draws:
+        """Draws that stand for the whole posterior."""
+        if self._is_chained:
+            return self._chain  # type: ignore[return-value]
+        return self._posterior if isinstance(self._posterior, Draws) else self._pooled_draws(1000)
+
+    def _about_shown(self, most: int) -> Draws:
+        """Up to ``most`` draws, for intervals about the blocks that are shown."""
+        if self._cut is not None:
+            return self.model._chain(self, self._shown.pair, min(most, 1000))
+        if not self._is_chained:
+            return self._approximation(most)
+        return self._uncertainty.only(thinned(len(self._uncertainty), most=most))
 
     def _approximation(self, most: int) -> Draws:
-        """Up to ``most`` draws that are numbered like the clustering."""
+        """Up to ``most`` draws that are numbered like the posterior's clustering."""
         if isinstance(posterior := self._posterior, Draws):
             return posterior.only(posterior.reference[:most])
+        if isinstance(posterior, Optima):
+            return self.model._chain(self, self._levels.finest, most)
         target = self._target
         values = posterior.sample(min(max(int(2e7 / target.size), 100), most), self._history.seed)
         return target.draws({name: values[name] for name in target.kept})
@@ -692,12 +988,15 @@ class Fit:
         parts = np.arange(len(mixture.to_arrays()[0]["block_stats"]))
         return replace(self, _posterior=replace(mixture, reference=parts))._approximation(most)
 
-    @property
+    @functools.cached_property
     def _target(self) -> Target:
         declared, posterior = self.model._declaration, self._posterior
         if isinstance(posterior, Draws):
             declared = declared._replace(program=posterior.program)
-        return Target(declared, self._data, posterior.effects)
+        data = (
+            self._data.with_schema(family=self.family) if self._data.family.shared() else self._data
+        )
+        return Target(declared, data, posterior.effects)
 
     def _log_joint(self) -> Float[np.ndarray, " some"] | None:
         """For a user's model, that of a few draws, by which ``load`` knows the function again."""
@@ -735,10 +1034,9 @@ class Fit:
 
     def _disagreement(self) -> list[tuple[str, str]]:
         """For the summary: whether an optimiser's restarts found different clusters."""
-        if self._history.sampler:
+        if self._history.sampler or self.method == "greedy":
             return []
-        final = self._history.final
-        agreement = agreements(self._posterior, len(final), best_of(final))
+        agreement = self._agreements()
         text = f"{describe_restarts(agreement)}. See fit.diagnose()."
         return [("restarts", text)] if agreement.min() < AGREEMENT else []
 
@@ -749,7 +1047,13 @@ class Fit:
 
     @property
     def _predictor(self) -> Predictor:
-        return Predictor(self._data.schema, self._posterior)
+        return Predictor(
+            self._data.schema,
+            self._posterior,
+            None
+            if isinstance(self._posterior, Draws) and self.model._declaration.users
+            else self._data.bounds,
+        )
 
     def _require_numbers(self, wanted: str) -> None:
         self._predictor.require_numbers(wanted)

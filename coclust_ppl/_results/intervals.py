@@ -9,7 +9,8 @@ from jaxtyping import Float, Int
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.schema import Schema
 from coclust_ppl._results import tables
-from coclust_ppl.inference.common.posterior import CELLS, Draws, Posterior
+from coclust_ppl._run.levels import Shown
+from coclust_ppl.inference.common.posterior import CELLS, Draws
 from coclust_ppl.inference.core.numerics import Positions, in_chunks
 from coclust_ppl.inference.structures.base import Biclusters
 from coclust_ppl.models.errors import InputError, check_finite
@@ -45,22 +46,21 @@ def of_means(
     return in_chunks(of_chunk, CELLS, rows, cols).T
 
 
-def of_blocks(
-    data: Dataset, posterior: Posterior, draws: Draws, below: Sequence[float]
-) -> pd.DataFrame:
-    """``draws`` are numbered like the posterior's clustering."""
-    structure, shown = posterior.structure, tables.block_params(data, posterior)
+def of_blocks(data: Dataset, level: Shown, draws: Draws, below: Sequence[float]) -> pd.DataFrame:
+    """``draws`` are numbered like the posterior's own clusters."""
+    structure, shown = level.structure, tables.block_params(data, level)
     if not shown:
         raise InputError("The model has no site with a value for each block. Use to_arviz.")
-    blocks = structure.biclusters(posterior.clustering)
+    blocks = structure.biclusters(level.clustering)
     drawn: dict[str, list[np.ndarray]] = {name: [] for name in shown}
     for i in np.unique(np.linspace(0, len(draws) - 1, MOST_DRAWS).astype(int)):
         one = draws.only(np.array([i]))
         own = one.structure.biclusters(one.clustering)
         if not len(own[0]):
             continue
-        at = np.arange(len(own[0])) if structure.fixed_size else _most_alike(blocks, own)
-        for name, x in tables.block_params(data, one).items():
+        same = one.structure.fixed_size and len(own[0]) == len(blocks[0])
+        at = np.arange(len(own[0])) if same else _most_alike(blocks, own)
+        for name, x in tables.block_params(data, Shown(one.structure, one.clustering)).items():
             drawn.get(name, []).append(x.to_numpy().ravel()[at])
     found = {}
     for name, x in shown.items():

@@ -7,14 +7,15 @@ from jaxtyping import Float
 
 from coclust_ppl._data.columns import Moments
 from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._run.levels import Shown
 from coclust_ppl.inference.common.posterior import Posterior
 from coclust_ppl.inference.structures.base import AXES
 
 
-def markers(data: Dataset, posterior: Posterior, side: int, n: int) -> pd.DataFrame:
+def markers(data: Dataset, posterior: Posterior, shown: Shown, side: int, n: int) -> pd.DataFrame:
     """For each cluster, the ``n`` items of the other axis with the largest two-sample z-scores."""
-    matrix, structure = data.held("markers"), posterior.structure
-    members = structure.members(posterior.clustering, side).astype(float)
+    matrix, structure = data.held("markers"), shown.structure
+    members = structure.members(shown.clustering, side).astype(float)
     own, other = (matrix._rows, matrix._cols)[:: 1 - 2 * side]
     shape, stored = data.shape[:: 1 - 2 * side], ~np.isnan(matrix._values)
     text = np.isin(matrix._cols, list(data.schema.texts))
@@ -42,15 +43,15 @@ def markers(data: Dataset, posterior: Posterior, side: int, n: int) -> pd.DataFr
         return (first[0] - first[1]) * np.sqrt(counts[0] * shares[1] / variance)
 
     numbers, compared = used & ~text, _compared(data, posterior, side)
-    scores, shown = z_scores(compared, numbers), means(matrix._values, numbers)
+    scores, plain = z_scores(compared, numbers), means(matrix._values, numbers)
     if side and data.schema.coding is not None:
-        shown = means(compared, numbers)
+        plain = means(compared, numbers)
     levels = np.full(scores.shape, None, object)
     for code in range(max(map(len, data.schema.texts.values())) if (used & text).any() else 0):
         flags = matrix._values == code
         found = z_scores(flags, at := used & text & flags)
         better = found > np.abs(scores)
-        scores, shown = np.where(better, found, scores), np.where(better, means(flags, at), shown)
+        scores, plain = np.where(better, found, scores), np.where(better, means(flags, at), plain)
         for k, j in zip(*np.nonzero(better), strict=True):
             levels[k, j] = data.schema.texts[0 if side else j][code]
 
@@ -58,7 +59,7 @@ def markers(data: Dataset, posterior: Posterior, side: int, n: int) -> pd.DataFr
     at = np.repeat(np.arange(len(best)), best.shape[1]), best.ravel()
     table = {structure.unit: at[0], AXES[1 - side]: data.schema.names[1 - side][at[1]]}
     table |= {"level": levels[at]} if data.schema.texts else {}
-    table |= {"inside": shown[0][at], "outside": shown[1][at], "z": scores[at]}
+    table |= {"inside": plain[0][at], "outside": plain[1][at], "z": scores[at]}
     return pd.DataFrame(table)[counts[0][at] > 0].reset_index(drop=True)
 
 

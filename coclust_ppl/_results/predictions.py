@@ -7,43 +7,65 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float
+from scipy.special import softmax
 
 from coclust_ppl import metrics
+from coclust_ppl._data.bounds import Bounds
 from coclust_ppl._data.columns import Numbers
-from coclust_ppl._data.convert import Column, show, show_some
+from coclust_ppl._data.convert import show, show_some
+from coclust_ppl._data.frames import as_frame, columns_of
 from coclust_ppl._data.matrix import Matrix, spelt
-from coclust_ppl._data.schema import Schema
+from coclust_ppl._data.schema import Schema, as_levels
 from coclust_ppl._util import require_memory
-from coclust_ppl.inference.common.posterior import Posterior
+from coclust_ppl.inference.common.posterior import Draws, Posterior
 from coclust_ppl.inference.core.numerics import Positions
 from coclust_ppl.models.errors import InputError
+
+# Tries for a draw among a column's own levels, where its type has more.
+REDRAWS = 16
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """Values are as the matrix holds them: numbers, or for text their codes."""
+    """Values are as the matrix holds them: numbers, or for text their codes. Predictions keep to any
+    ``bounds``.
+    """
 
     schema: Schema
     posterior: Posterior
+    bounds: Bounds | None = None
+
+    def clipped(self, values: Any, cols: Positions) -> Any:
+        return (
+            self.bounds.clipped(values, cols)
+            if self.bounds and self.schema.categories is None
+            else values
+        )
 
     def mean(self, rows: Positions, cols: Positions) -> Numbers:
         """The predictive mean. It means nothing for text."""
         if self.schema.types is None:
-            return self.schema.in_units(self.posterior.mean(rows, cols), cols)
+            return self.clipped(self.schema.in_units(self.posterior.mean(rows, cols), cols), cols)
         means, levelled = np.zeros(len(rows)), self.schema.n_levels(cols) > 0
         if (at := ~levelled).any():
             means[at] = self.schema.in_units(self.posterior.mean(rows[at], cols[at]), cols[at])
         if (at := levelled).any():
             for code, chances in enumerate(self.probabilities(rows[at], cols[at]).T):
                 means[at] += chances * self.schema.decode(np.full(at.sum(), float(code)), cols[at])
-        return means
+        return self.clipped(means, cols)
 
     def log_prob(self, rows: Positions, cols: Positions, values: Numbers) -> Numbers:
         coded = self.posterior.log_prob(rows, cols, self.schema.encode(values, cols))
+        if (at := self.schema.has_spare_levels(cols)).any():
+            coded[at] -= np.log(self._chances(rows[at], cols[at]).sum(1))
         return coded - self.schema.log_scale(cols)
 
     def probabilities(self, rows: Positions, cols: Positions) -> Float[np.ndarray, "cells levels"]:
         """Of each position among a column's levels, for columns that have levels."""
+        table = self._chances(rows, cols)
+        return table / np.where(self.schema.has_spare_levels(cols), table.sum(1), 1)[:, None]
+
+    def _chances(self, rows: Positions, cols: Positions) -> Float[np.ndarray, "cells levels"]:
         sizes = self.schema.n_levels(cols)
         table = np.zeros((len(rows), sizes.max(initial=max(self.schema.family.n_levels, 1))))
         for code in range(sizes.max(initial=0)):
@@ -56,6 +78,10 @@ class Predictor:
         """The same with a column for each level, by name."""
         schema = self.schema
         if schema.types is None and not schema.family.n_levels:
+            if schema.reason and self.bounds and (levels := self.bounds.levels[-1]) is not None:
+                # "auto" may model a scale by another family, whose density then weighs its levels.
+                logs = [self.log_prob(rows, cols, np.full(len(rows), x)) for x in levels]
+                return pd.DataFrame(softmax(logs, 0).T, columns=as_levels(levels))
             raise InputError(
                 f"The {type(schema.family).__name__} family has no list of levels. Use log_prob "
                 "for the density of given values, or fit with family='categorical'."
@@ -116,7 +142,8 @@ class Predictor:
             below = self.probabilities(rows[at], cols[at]).cumsum(1)
             last = self.schema.n_levels(cols[at]) - 1
             ends[:, at] = [np.minimum((below < p).sum(1), last) for p in probabilities]
-        return np.array([self.schema.decode(end, cols) for end in ends])
+        found = np.array([self.schema.decode(end, cols) for end in ends])
+        return np.where(levelled, found, self.clipped(found, cols))
 
     def scores(self, rows: Positions, cols: Positions, values: Numbers) -> dict[str, float]:
         """Errors over the numbers, accuracy over the text, and perplexity over all."""
@@ -133,29 +160,51 @@ class Predictor:
         scores["perplexity"] = metrics.perplexity(self.log_prob(rows, cols, values))
         return {name: float(value) for name, value in scores.items()}
 
-    def imputed(self, matrix: Matrix) -> pd.DataFrame:
-        """The matrix as a table of the kinds of column that it came from, with no gaps."""
-        schema = self.schema
-        self._require_memory(schema.shape[0] * schema.shape[1], "A table of every cell")
+    def imputed(
+        self, matrix: Matrix, empty: Positions, draws: Draws | None, seed: int
+    ) -> list[pd.DataFrame]:
+        """The matrix as a table with no gaps but in the ``empty`` columns: for each of the
+        ``draws``, or else once, with the best guesses.
+        """
+        schema, n = self.schema, len(draws) if draws else 1
+        self._require_memory(n * schema.shape[0] * schema.shape[1], "A table of every cell")
         table = np.full(schema.shape, np.nan if matrix.absent == "missing" else 0.0)
         table[matrix._rows, matrix._cols] = matrix._values
-        columns = (
-            matrix._columns
-            or (Column(np.dtype(float) if not schema.texts else object),) * schema.shape[1]
+        rows, cols = np.nonzero(np.isnan(table) & ~np.isin(np.arange(schema.shape[1]), empty))
+        sizes, found = schema.n_levels(cols), []
+        if not len(rows):
+            each = np.zeros((n, 0))
+        elif draws is None:
+            declared = np.array([x.categories is not None for x in columns_of(matrix, schema)])
+            each = self.best(
+                rows, cols, (sizes > 0) & (self.is_text(cols) | declared[cols] | (sizes <= 2))
+            )[None]
+        else:
+            x, spare = draws.simulate(rows, cols, seed).T, schema.has_spare_levels(cols)
+            for attempt in range(1, REDRAWS * spare.any()):
+                if (beyond := spare & (x >= sizes)).any():
+                    x[beyond] = draws.simulate(rows, cols, seed + attempt).T[beyond]
+            each = schema.decode(x, cols)
+        for values in each:
+            numbers = ~self.is_text(cols)
+            if self.bounds:
+                values[numbers] = self.bounds.nearest(values[numbers], cols[numbers])
+            table[rows, cols] = values
+            found.append(as_frame(table, matrix, schema))
+        return found
+
+    def intervals(self, rows: Positions, cols: Positions, tails: Sequence[float]) -> dict[str, Any]:
+        """The mean and the two ends. For ordered text they are levels, and the first is the median."""
+        ordered = np.append(self.schema.kinds() == "ordered", False)[cols] & (
+            text := self.is_text(cols)
         )
-        rows, cols = np.nonzero(np.isnan(table))
-        sizes, declared = (
-            schema.n_levels(cols),
-            np.array([x.categories is not None for x in columns]),
-        )
-        table[rows, cols] = self.best(
-            rows, cols, (sizes > 0) & (self.is_text(cols) | declared[cols] | (sizes <= 2))
-        )
-        if not schema.texts and matrix._columns is None:
-            return pd.DataFrame(table, schema.row_names, schema.col_names)
-        filled = [_as_column(x, columns[j], schema.texts.get(j)) for j, x in enumerate(table.T)]
-        frame = pd.concat(filled, axis=1)
-        return frame.set_axis(schema.row_names).set_axis(schema.col_names, axis=1)
+        if (text & ~ordered).any():
+            self.require_numbers("an interval", cols[text & ~ordered])
+        ends = self.quantiles(rows, cols, [0.5, *tails] if text.any() else tails)
+        found = [np.where(text, ends[0], self.mean(rows, cols)), *ends[-2:]]
+        if text.any():
+            found = [spelt(x, cols, self.schema.texts) for x in found]
+        return dict(zip(("mean", "lower", "upper"), found, strict=True))
 
     def is_text(self, cols: Positions) -> Bool[np.ndarray, " cells"]:
         if self.schema.categories is not None:
@@ -179,27 +228,3 @@ class Predictor:
         require_memory(
             48 * n_cells * width, task, "Use predict or recommend for the cells that you need."
         )
-
-
-def _as_column(values: Numbers, column: Column, texts: pd.Index | None) -> pd.Series:
-    """In the column's own type. Whole numbers and declared values get the nearest one."""
-    dtype: Any = pd.api.types.pandas_dtype(column.dtype)
-    if isinstance(dtype, pd.CategoricalDtype) and column.categories is not None:
-        if texts is None:
-            codes = np.abs(values[:, None] - column.categories.to_numpy(float)).argmin(1)
-        else:
-            codes = column.categories.get_indexer(texts)[values.astype(int)]
-        # One family of all the text may predict another column's category.
-        if (codes >= 0).all():
-            own = column.categories if dtype.categories is None else dtype.categories
-            return pd.Series(pd.Categorical.from_codes(codes, own, column.ordered))
-        dtype = "category"
-    if texts is not None:
-        words = pd.Series(texts.to_numpy()[values.astype(int)])
-        return words if getattr(dtype, "kind", "O") == "f" else words.astype(dtype)
-    if dtype.kind == "b":
-        return pd.Series(values > 0.5).astype(dtype)
-    if dtype.kind in "iu":
-        limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
-        return pd.Series(np.rint(values).clip(limits.min, limits.max)).astype(dtype)
-    return pd.Series(values).astype(dtype if dtype.kind == "f" else float)

@@ -28,12 +28,15 @@ from coclust_ppl.inference.common.posterior import Draws, Posterior
 from coclust_ppl.inference.core.driver import Chain, Position
 from coclust_ppl.inference.core.statistics import Effects
 from coclust_ppl.inference.core.variates import parameter_names
+from coclust_ppl.inference.dpcc.optima import Optima
+from coclust_ppl.inference.structures.base import Clustering
 from coclust_ppl.models import Base, Bases
 from coclust_ppl.models.errors import InputError
 from coclust_ppl.models.families import ByColumn, Family
 
 # The parts of a history that are saved under ``resume``.
 STATE = "steps", "given", "draws", "orders"
+CUT = "memberships", "block_params", "hyperparams", "labels"
 
 
 def read(path: Path) -> Record:
@@ -88,6 +91,7 @@ def _nested(settings: Record, kind: type, convert: Any) -> Record:
 def of_data(data: Dataset) -> Record:
     record = {name: getattr(data.schema, name) for name in ("row_names", "col_names", "categories")}
     record |= {name: getattr(data, name) for name in ("n_observed", "seen", "mostly_zeros")}
+    record |= {"outliers": data.outliers, "pairs": data.pairs}
     record |= {
         "coding": data.schema.coding and _fields(data.schema.coding),
         "reason": data.schema.reason,
@@ -119,7 +123,7 @@ def as_data(record: Record, family: Family) -> Dataset:
     coding = Coding(**record["coding"]) if record["coding"] else None
     schema = Schema(*names, family, categories, texts, coding, record["reason"])
     summary = record["n_observed"], record["seen"], matrix, record["mostly_zeros"]
-    data = Dataset(schema, *summary, _as_features(record))
+    data = Dataset(schema, *summary, _as_features(record), record["outliers"], record["pairs"])
     rebuilt.check_data(data)
     return data
 
@@ -180,6 +184,8 @@ def of_posterior(posterior: Posterior) -> Record:
         }
     if isinstance(posterior, Mixture):
         record["single"] = posterior.single
+    if isinstance(posterior, Optima):
+        record["form"] = "optima"
     return record
 
 
@@ -187,6 +193,8 @@ def as_posterior(record: Record, declared: Declaration, data: Dataset) -> Any:
     saved, arrays, reference = record["effects"], record["arrays"], record["reference"]
     pairs = [Effects(saved[f"row{part}"], saved[f"col{part}"]) for part in ("", "_variance")]
     effects = EffectEstimates(pairs[0], pairs[1], saved["shrinkage"], saved["level"])
+    if record["form"] == "optima":
+        return Optima(data.family, effects, arrays, reference)
     if record["form"] == "conjugate":
         single = record["single"] is True
         return Mixture.of(arrays, data.family, effects, reference, record["consensus"], single)
@@ -195,7 +203,7 @@ def as_posterior(record: Record, declared: Declaration, data: Dataset) -> Any:
     structure = declared.structure(
         record["membership_sites"], record["n_clusters"], record["dims"], data.shape
     )
-    return Draws(
+    draws = Draws(
         program,
         data.family,
         effects,
@@ -206,6 +214,15 @@ def as_posterior(record: Record, declared: Declaration, data: Dataset) -> Any:
         record["raw"],
         declared.covariates(data),
     )
+    return declared.kind(draws, data)
+
+
+def of_cut(cut: Clustering | None) -> Record | None:
+    return cut and {name: getattr(cut, name) for name in CUT}
+
+
+def as_cut(record: Record | None) -> Clustering | None:
+    return Clustering(**record) if record else None
 
 
 def of_samples(samples: Samples, data: Dataset) -> Record:

@@ -8,25 +8,26 @@ from scipy.optimize import linear_sum_assignment
 
 from coclust_ppl._data.convert import show_some
 from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._run.levels import Shown
 from coclust_ppl._run.samples import Samples
 from coclust_ppl.inference.common.posterior import Posterior, consensus_of
 
 
-def memberships(data: Dataset, posterior: Posterior, axis: int) -> pd.DataFrame:
-    table = pd.DataFrame(posterior.clustering.memberships[axis], data.schema.names[axis], copy=True)
-    return table.rename_axis(columns=posterior.structure.unit)
+def memberships(data: Dataset, shown: Shown, axis: int) -> pd.DataFrame:
+    table = pd.DataFrame(shown.clustering.memberships[axis], data.schema.names[axis], copy=True)
+    return table.rename_axis(columns=shown.structure.unit)
 
 
-def labels(data: Dataset, posterior: Posterior, axis: int) -> pd.Series:
-    structure = posterior.structure
+def labels(data: Dataset, shown: Shown, axis: int) -> pd.Series:
+    structure = shown.structure
     return pd.Series(
-        structure.labels(posterior.clustering, axis), data.schema.names[axis], name=structure.unit
+        structure.labels(shown.clustering, axis), data.schema.names[axis], name=structure.unit
     )
 
 
-def consensus(data: Dataset, posterior: Posterior, axis: int) -> pd.Series:
+def consensus(data: Dataset, posterior: Posterior, level: Shown, axis: int) -> pd.Series:
     """Numbered like the labels, as far as clusters match."""
-    shown, seen = labels(data, posterior, axis), data.seen[axis]
+    shown, seen = labels(data, level, axis), data.seen[axis]
     if posterior.consensus is not None:
         return shown
     found, own = consensus_of(posterior, axis, seen)[seen], shown.to_numpy()
@@ -37,12 +38,12 @@ def consensus(data: Dataset, posterior: Posterior, axis: int) -> pd.Series:
     return shown
 
 
-def block_params(data: Dataset, posterior: Posterior) -> dict[str, Any]:
-    tables, axes = dict(posterior.clustering.block_params), posterior.structure.axes
+def block_params(data: Dataset, shown: Shown) -> dict[str, Any]:
+    tables, axes = dict(shown.clustering.block_params), shown.structure.axes
     if data.schema.categories is not None:
         tables.pop("mean", None)
-    if data.schema.types is not None:
-        tables |= _by_level(data, posterior, tables.pop("probabilities", None))
+    if data.schema.types is not None and {"probability", "probabilities"} & {*tables}:
+        tables |= _by_level(data, shown, tables.pop("probabilities", None))
     if data.family.n_levels and (by_level := tables.pop("probabilities", None)) is not None:
         for i, level in enumerate(data.schema.levels):
             tables[_chance_of(level)] = by_level[..., i]
@@ -55,11 +56,11 @@ def block_params(data: Dataset, posterior: Posterior) -> dict[str, Any]:
     return {name: labelled(name, x) for name, x in tables.items() if x.ndim == len(axes)}
 
 
-def _by_level(data: Dataset, posterior: Posterior, by_position: Any) -> dict[str, np.ndarray]:
+def _by_level(data: Dataset, shown: Shown, by_position: Any) -> dict[str, np.ndarray]:
     """Each level's probability, averaged over the columns of a cluster that have that level."""
-    found = posterior.clustering
+    found = shown.clustering
     sums: dict[str, np.ndarray] = {}
-    for j, cluster in enumerate(posterior.structure.labels(found, 1)):
+    for j, cluster in enumerate(shown.structure.labels(found, 1)):
         if data.schema.coding is None or j not in data.schema.coding.levels:
             continue
         larger = found.block_params.get(
@@ -77,10 +78,10 @@ def _chance_of(level: Any) -> str:
     return f"P({level if isinstance(level, str) else f'{level:.10g}'})"
 
 
-def blocks(data: Dataset, posterior: Posterior) -> pd.DataFrame:
-    rows, cols = posterior.structure.biclusters(posterior.clustering)
+def blocks(data: Dataset, shown: Shown) -> pd.DataFrame:
+    rows, cols = shown.structure.biclusters(shown.clustering)
     table = {"n_rows": rows.sum(1), "n_cols": cols.sum(1)}
-    table |= {name: x.to_numpy().ravel() for name, x in block_params(data, posterior).items()}
+    table |= {name: x.to_numpy().ravel() for name, x in block_params(data, shown).items()}
     table["rows"] = [data.schema.row_names[members].tolist() for members in rows]
     table["cols"] = [data.schema.col_names[members].tolist() for members in cols]
     return pd.DataFrame(table).rename_axis("block")
@@ -95,9 +96,9 @@ def count_posterior(samples: Samples) -> pd.DataFrame:
     return pd.DataFrame(probabilities).fillna(0.0).sort_index().rename_axis("count")
 
 
-def sizes(posterior: Posterior) -> list[tuple[str, str]]:
+def sizes(shown: Shown) -> list[tuple[str, str]]:
     """For the summary."""
-    structure, found = posterior.structure, posterior.clustering
+    structure, found = shown.structure, shown.clustering
     facts = structure.facts(found)
     for axis, title in enumerate(("rows", "columns")):
         counts, outside = (

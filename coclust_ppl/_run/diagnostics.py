@@ -14,7 +14,6 @@ from coclust_ppl._run.mixing import FIGURES, comparable, mcse, rhat, varying, wo
 from coclust_ppl._run.samples import JUDGED_CELLS, Samples, by_chain, watched_cells
 from coclust_ppl._util import html_card, short_text
 from coclust_ppl.inference.common.posterior import Draws, Posterior, stability_of
-from coclust_ppl.inference.core.driver import best_of
 from coclust_ppl.inference.core.plan import FIRST_CHECK
 from coclust_ppl.models.errors import InputError, check_finite, check_positive
 
@@ -187,14 +186,14 @@ def of_restarts(
     history: History,
     thresholds: Thresholds,
     faults: list[str],
+    agreement: Float[np.ndarray, "chains 2"],
 ) -> Diagnosis:
-    """Diagnose an optimiser, given some ``draws`` from its approximation."""
+    """Diagnose an optimiser, given some ``draws`` from its approximation and its ``agreements``."""
     chains, concern = len(history.lengths), history.concern()
     table = pd.DataFrame(
         {"steps": history.lengths, "converged": history.converged, "bound": history.final}
     ).rename_axis("restart")
     table["below_best"] = history.final.max() - history.final
-    agreement = agreements(posterior, chains, best_of(history.final))
     table[["row_agreement", "col_agreement"]] = agreement
     error, clusters_ok = math.nan, bool(chains > 1 and agreement.min() >= AGREEMENT)
     if chains == 1:

@@ -16,7 +16,8 @@ class History:
 
     ``given`` has the options as they were passed, and ``options`` has them with defaults filled in.
     ``seconds`` includes ``compile_seconds``, and leaves out the time spent on diagnostics.
-    ``budget`` is the most steps that a run which stops by itself could take.
+    ``budget`` is the most steps that a run which stops by itself could take. ``reason`` and
+    ``chosen`` are the request's.
 
     A run that can go on has its ``chains``, and their ``draws`` end to end. Those are the fit's own
     arrays, which ``orders`` aligned.
@@ -34,6 +35,8 @@ class History:
     seconds: float = 0.0
     compile_seconds: float = 0.0
     budget: int | None = None
+    reason: str = ""
+    chosen: bool = False
     steps: int | None = None
     given: dict[str, Any] = field(default_factory=dict)
     chains: list[Chain] = field(default_factory=list)
@@ -68,7 +71,7 @@ class History:
         """One line for a summary."""
         chains, low, high = len(self.lengths), self.lengths.min(), self.lengths.max()
         noun = "chain" if self.sampler else "restart"
-        measure = "objective" if self.method == "gibbs-em" else "ELBO"
+        measure = {"gibbs-em": "objective", "greedy": "log joint"}.get(self.method, "ELBO")
         outcome = "converged" if self.converged.all() else f"{self.converged.sum()} converged"
         if self.sampler and not self.converged.all():
             outcome = "not converged"

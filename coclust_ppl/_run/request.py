@@ -12,7 +12,8 @@ from coclust_ppl._run.history import History
 @dataclass(frozen=True)
 class Request:
     """The run goes on from ``earlier``, or if ``paused`` only rebuilds the fit that stood there.
-    With ``further``, a run that had ended may take as long again.
+    With ``further``, a run that had ended may take as long again. Chains may have labels as their
+    ``starts``. There is a ``reason`` for a model that was chosen, and a method may be ``chosen``.
     """
 
     method: str
@@ -23,12 +24,15 @@ class Request:
     earlier: History | None = None
     paused: bool = False
     further: bool = False
+    starts: tuple[Any, ...] = ()
+    reason: str = ""
+    chosen: bool = False
 
     @staticmethod
     def after(earlier: History) -> "Request":
         """The call that led to ``earlier``, going on from there."""
         call = earlier.method, earlier.seed, len(earlier.chains), earlier.steps
-        return Request(*call, earlier.given, earlier)
+        return Request(*call, earlier.given, earlier, reason=earlier.reason, chosen=earlier.chosen)
 
     def settled(self, option: str, otherwise: Any) -> Any:
         """A run that goes on keeps the value that it had, whatever the default would be now."""

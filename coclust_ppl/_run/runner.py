@@ -14,7 +14,7 @@ from coclust_ppl._run.request import Request
 from coclust_ppl._util import warn
 from coclust_ppl.inference.core import driver
 from coclust_ppl.inference.core.driver import Chain
-from coclust_ppl.inference.core.kernel import Kernel
+from coclust_ppl.inference.core.kernel import Kernel, Sites
 from coclust_ppl.inference.core.numerics import stack
 from coclust_ppl.inference.core.plan import Plan
 from coclust_ppl.inference.structures.base import n_draws, subset
@@ -39,11 +39,12 @@ class Runner:
         used: dict[str, Any],
         structure: Any = None,
         sharded: bool = False,
+        starts: list[Sites] | None = None,
     ) -> tuple[list[Chain], History]:
         """Run the kernel. Unless the data are ``sharded``, a cluster takes whole chains.
 
         ``plan.steps`` is the most to take when the user has not fixed their number. A sampler's
-        ``structure`` is what aligned any earlier draws.
+        ``structure`` is what aligned any earlier draws. Chains may begin at ``starts``.
         """
         request, before = self.request, self.request.earlier
         done = len(before.objective) if before else 0
@@ -72,6 +73,8 @@ class Runner:
                 steps=request.steps,
                 given=request.given,
                 options=used,
+                reason=request.reason,
+                chosen=request.chosen,
                 draws=stack(draws) if draws else {},
             )
 
@@ -88,7 +91,7 @@ class Runner:
 
             spread = None if sharded else self.parts.cluster
             chains, interrupted = driver.run(
-                kernel, data, plan, request.seed, request.chains, report, spread, earlier
+                kernel, data, plan, request.seed, request.chains, report, spread, earlier, starts
             )
 
         # A sampler adds its draws once they are aligned.

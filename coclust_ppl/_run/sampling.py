@@ -21,7 +21,7 @@ from coclust_ppl.inference.common.posterior import Posterior, led_by
 from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.core import driver
 from coclust_ppl.inference.core.driver import SAMPLE_STATS, Chain
-from coclust_ppl.inference.core.kernel import Kernel
+from coclust_ppl.inference.core.kernel import Kernel, Sites
 from coclust_ppl.inference.core.plan import FIRST_CHECK, Plan
 from coclust_ppl.inference.structures.base import Dims, Orders, Values
 from coclust_ppl.models.errors import check_count
@@ -98,6 +98,10 @@ class Sampling(Method[P]):
         """That of the draws, where the options bear on it."""
         return target.declaration
 
+    def starts(self, target: Target, request: Request) -> list[Sites] | None:
+        """Each chain's first sites, unless the kernel finds its own."""
+        return None
+
     def grown(self) -> Self:
         """With a higher truncation level, for a kernel that raises ``Outgrown``."""
         raise NotImplementedError
@@ -165,8 +169,9 @@ class Sampling(Method[P]):
                     passed.extend([assembled] * has_converged(assembled[0], thresholds))
                 return bool(passed)
 
+        starts = None if request.earlier else self.starts(target, request)
         plan = replace(self._keeping(plan, target, request), has_converged=check)
-        chains, history = runner.run(kernel, data, plan, self.used(), structure)
+        chains, history = runner.run(kernel, data, plan, self.used(), structure, starts=starts)
         drawn = driver.stacked_draws([_with_a_draw(chain, kernel, data) for chain in chains])
         with runner.clock.paused():
             samples, aligned, orders = passed[0] if passed else assemble(drawn)

@@ -22,6 +22,7 @@ from coclust_ppl.inference.common.program import Program, probe, run_summed
 from coclust_ppl.inference.core.numerics import in_double
 from coclust_ppl.inference.core.statistics import Sharded
 from coclust_ppl.inference.core.variates import categorical_in_numpy
+from coclust_ppl.inference.search.objective import Objective
 from coclust_ppl.inference.structures.base import AXES, Dims, Site, Structure, Values, n_draws
 from coclust_ppl.inference.structures.by_type import by_type
 from coclust_ppl.inference.structures.grids import Grid
@@ -46,6 +47,8 @@ class Declaration(NamedTuple):
     that its plates do not name. ``features(rows, cols, shape)`` gives the entries' row and column
     features, from where they are, unless the data set has its own. If it is the ``users``, its
     log joint and not the axes' names decides what is aligned, and it may have ``entry_features``.
+    ``search(dataset, effects)`` gives the greedy search's objective, and ``kind(draws, dataset)``
+    the draws as they predict.
     """
 
     program: Program
@@ -55,12 +58,23 @@ class Declaration(NamedTuple):
     features: Callable[..., list[Any]] | None = None
     users: bool = False
     entry_features: Any = None
+    search: Callable[[Dataset, EffectEstimates], Objective] | None = None
+    kind: Callable[[Draws, Dataset], Draws] = lambda draws, dataset: draws
 
     def covariates(self, data: Dataset) -> Covariates:
         """The features that a user's model gets with any entries of these data."""
         if not self.users:
             return Covariates()
         return covariates_of(data.features, self.entry_features, data.schema.names)
+
+
+def grid_declaration(
+    program: Program, structure: type[Structure], search: Any = None
+) -> Declaration:
+    """For a function with DPCC's sites."""
+    dims: Dims = {f"{x}_weights": (f"{x}_cluster",) for x in AXES}
+    dims |= {"probabilities": ("row_cluster", "col_cluster", "level")}
+    return Declaration(program, ("row_labels", "col_labels"), dims, structure, search=search)
 
 
 @dataclass(frozen=True)
@@ -79,8 +93,13 @@ class Target:
             return self.known_effects or neutral_effects(data.family, data.shape).typed(
                 data.schema.types
             )
-        shards = data.shards(data.local("This method"), list_zeros=False)
-        return estimate_effects(shards, data.family, data.shape)
+        return estimate_effects(data.stored, data.family, data.shape, data.pairs == "unordered")
+
+    @functools.cached_property
+    def objective(self) -> Any:
+        """For a declaration that has a search."""
+        assert self.declaration.search is not None
+        return self.declaration.search(self.dataset, self.effects)
 
     @functools.cached_property
     def covariates(self) -> Covariates:
@@ -182,7 +201,9 @@ class Target:
 
     def declaring(self, declaration: Declaration) -> "Target":
         """The same data under another declaration."""
-        return self if declaration == self.declaration else replace(self, declaration=declaration)
+        if declaration == self.declaration:
+            return self
+        return Target(declaration, self.dataset, self.effects)
 
     def draws(self, values: Values, reference: np.ndarray | None = None) -> Draws:
         """The posterior that these values are draws from, of which by default all are reference
@@ -192,7 +213,7 @@ class Target:
             reference = np.arange(n_draws(values))
         program, family = self.declaration.program, self.dataset.family
         draws = Draws(program, family, self.effects, self.structure, values, reference)
-        draws = replace(draws, covariates=self.covariates)
+        draws = self.declaration.kind(replace(draws, covariates=self.covariates), self.dataset)
         if self.declaration.users and any(self.declaration.memberships):
             return symmetry.aligned(draws, self.entries(), self.probed)
         return draws

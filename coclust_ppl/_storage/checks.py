@@ -39,8 +39,10 @@ def check(record: Record) -> None:
             fitted = _data(samples["data"]) if samples["data"] else shape
             n_draws = _posterior(samples["draws"], fitted, own, longest)
             _samples(samples, n_chains, n_draws, fitted)
-        elif record["posterior"]["form"] == "conjugate":
+        elif record["posterior"]["form"] != "draws":
             require(n_parts == n_chains, "restarts")
+        if record["cut"] is not None:
+            _cut(record["cut"], shape)
         for name, size in () if own else (record["posterior"].get("settings") or {}).items():
             given = settings[0].get(name) if name.startswith("n_") else None
             require(given in (None, size), name)
@@ -108,7 +110,15 @@ def _entries(data: Record, shape: tuple[int, int]) -> None:
     zero, holes = data["absent"] == "zero", int(np.isnan(values).sum())
     require(not np.isinf(values).any() and (zero or not holes), "values")
     n_observed = shape[0] * shape[1] - holes if zero else len(values)
-    require(data["n_observed"] == n_observed, "number of entries")
+    require(data["pairs"] in (None, "ordered", "unordered"), "pairs")
+    require(
+        shape[0] == shape[1] if data["pairs"] else data["n_observed"] == n_observed,
+        "number of entries",
+    )
+    if data["outliers"] is not None:
+        *at, far = data["outliers"]
+        for x, size in zip(at, shape, strict=True):
+            _positions(x, _finite(far, (None,), "outliers").shape, size, "outliers")
     require(not zero or data["categories"] is None, "absent cells")
     require(isinstance(data["source"], str), "source")
     require(isinstance(data["truth"], dict | None), "truth")
@@ -143,8 +153,13 @@ def _posterior(posterior: Record, shape: tuple[int, int], own: bool, longest: in
             _finite(effects[name], (size,), "effects", signed=name == axis)
     _finite(np.asarray(effects["shrinkage"]), (2,), "effects", signed=False)
     _finite(np.asarray(effects["level"]), (), "effects", signed=False)
-    require(posterior["form"] in ("conjugate", "draws"), "posterior")
-    if posterior["form"] == "conjugate":
+    require(posterior["form"] in ("conjugate", "optima", "draws"), "posterior")
+    if posterior["form"] == "optima":
+        n, *n_clusters, _ = _finite(arrays["block_stats"], (None,) * 4, "blocks").shape
+        for axis, size, k in zip(AXES, shape, n_clusters, strict=True):
+            _finite(arrays[f"{axis}_memberships"], (n, size, k), "memberships", signed=False)
+            _positions(arrays[f"{axis}_labels"], (n, size), k, "labels")
+    elif posterior["form"] == "conjugate":
         n, *n_clusters, _ = _finite(arrays["block_stats"], (None,) * 4, "blocks").shape
         for axis, size, k in zip(AXES, shape, n_clusters, strict=True):
             counts = _finite(arrays[f"{axis}_counts"], (n, size, k), "memberships")
@@ -161,6 +176,16 @@ def _posterior(posterior: Record, shape: tuple[int, int], own: bool, longest: in
             _array(labels, "i", (None,), "consensus")
             require(len(labels) <= size and (abs(labels) <= longest).all(), "consensus")
     return n
+
+
+def _cut(cut: Record, shape: tuple[int, int]) -> None:
+    sizes = []
+    for memberships, labels, size in zip(cut["memberships"], cut["labels"], shape, strict=True):
+        sizes.append(_finite(memberships, (size, None), "cut", signed=False).shape[1])
+        _positions(labels, (size,), sizes[-1], "cut")
+    for x in cut["block_params"].values():
+        _array(x, "f", (*sizes, *[None] * (np.ndim(x) - 2)), "cut")
+    require(all(isinstance(x, np.ndarray) for x in cut["hyperparams"].values()), "cut")
 
 
 def _draws(posterior: Record, shape: tuple[int, int], own: bool) -> int:
@@ -216,6 +241,7 @@ def _run(run: Record) -> int:
     _positions(run["lengths"], (chains,), steps + 1, "trace")
     _array(run["converged"], "b", (chains,), "trace")
     require(isinstance(run.get("budget"), int | None), "budget")
+    require(isinstance(run.get("reason", ""), str) and run.get("chosen", 0) in (False, True), "run")
     require(all(run[x] in (False, True) for x in ("interrupted", "sampler")), "run")
     require(_is_count(run["warmup"], 2**62), "warm-up")
     # An interrupted run may be short of its warm-up.

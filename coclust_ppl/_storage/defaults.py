@@ -5,6 +5,7 @@ from typing import Any
 Record = dict[str, Any]
 
 DATA = {"coding": None, "reason": "", "features": None, "columns": None}
+DATA |= {"outliers": None, "pairs": None}
 POSTERIOR = {"consensus": None, "single": False, "raw": None}
 ARGUMENTS = {"CustomModel": {"kernels": None, "arguments": None, "entry_features": None}}
 # By model and method, the options with which a run went before there was a choice.
@@ -24,7 +25,7 @@ def fill(record: Record) -> None:
     """Give a record of any release the keys of the latest."""
     model, samples = record["model"], record.get("samples") or {}
     parts: list[tuple[Any, Any]] = [
-        (record, {"log_joint": None}),
+        (record, {"log_joint": None, "cut": None}),
         (record["data"], DATA),
         (samples.get("data"), DATA),
         (record.get("posterior"), POSTERIOR),

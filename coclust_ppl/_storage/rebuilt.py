@@ -17,6 +17,7 @@ from coclust_ppl._storage.checks import Record, check_values, require
 from coclust_ppl.families import ByColumn, Family
 from coclust_ppl.inference.bcc.posterior import Mixture
 from coclust_ppl.inference.common.posterior import Posterior
+from coclust_ppl.inference.dpcc.optima import Optima
 from coclust_ppl.models.errors import InputError, check_finite
 
 # Exposures are counts or their products, so no power of two beyond this can arise.
@@ -65,10 +66,9 @@ def check_data(data: Dataset) -> None:
         require(np.isin(coding.types, range(len(data.family._parts))).all(), "columns' types")
         sizes = np.array([x.n_levels for x in data.family._parts])[coding.types]
         found = [len(coding.levels.get(j, ())) for j in range(data.shape[1])]
-        require(
-            np.array_equal(sizes, found) and all(map(len, coding.levels.values())),
-            "columns' levels",
-        )
+        fitting = np.where(data.schema.kinds() == "unordered", sizes >= found, sizes == found)
+        require(fitting.all() and np.array_equal(sizes > 0, np.sign(found)), "columns' levels")
+        require(all(map(len, coding.levels.values())), "columns' levels")
         for j, texts in data.schema.texts.items():
             require(np.isin(coding.levels[j], range(len(texts))).all(), "columns' categories")
     if matrix is not None:
@@ -86,6 +86,8 @@ def check_posterior(posterior: Posterior, data: Dataset) -> None:
         require(all(x.min() >= 0 and x.any() for x in (rows, cols)), "effects")
     elif data.schema.types is not None:
         require(not rows.any() and np.array_equal(cols, data.schema.types), "effects")
+    if isinstance(posterior, Optima):
+        posterior = posterior._mixture
     if not isinstance(posterior, Mixture):
         return
     arrays, _ = posterior.to_arrays()

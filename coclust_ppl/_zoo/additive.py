@@ -135,8 +135,6 @@ class AdditiveCC(Model):
 
     def _dataset(self, parts: Parts) -> Dataset:
         dataset = Dataset.of(parts, self.family, self._abilities)
-        if dataset.family._kind == "count":
-            return Dataset.of(parts, "gaussian")
         if dataset.family.n_levels == 1:
             raise InputError("The data have one level only. Use family='gaussian'.")
         if dataset.family._kind == "unordered":

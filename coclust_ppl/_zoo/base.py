@@ -17,6 +17,8 @@ import pandas as pd
 from jaxtyping import Float
 from numpyro.infer.mcmc import MCMCKernel
 
+from coclust_ppl import models
+from coclust_ppl._data.choice import POISSON
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import Extension
 from coclust_ppl._data.features import OPTIONS, Tables
@@ -28,15 +30,20 @@ from coclust_ppl._run.methods import Method, Outcome
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.sampling import Sampling
-from coclust_ppl._run.target import Declaration, Observations, Target
+from coclust_ppl._run.target import Declaration, Observations, Target, grid_declaration
 from coclust_ppl._util import CollapseWarning, warn
 from coclust_ppl._zoo.checkpoints import with_checkpoint
 from coclust_ppl.families import Family
-from coclust_ppl.inference.common.posterior import Posterior
+from coclust_ppl.inference.common.posterior import Draws, Posterior
+from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.core.adapter import NumPyroKernel
 from coclust_ppl.inference.core.compiling import refresh
 from coclust_ppl.inference.core.kernel import Kernel
 from coclust_ppl.inference.core.numerics import in_double
+from coclust_ppl.inference.search.chain import short_chain
+from coclust_ppl.inference.search.objective import Pair
+from coclust_ppl.inference.search.view import shared_labels
+from coclust_ppl.inference.structures.grids import Grid
 from coclust_ppl.models.errors import (
     InputError,
     check_choice,
@@ -64,8 +71,8 @@ class Model(ABC):
     methods: ClassVar[tuple[str, ...]]
     # Each method with its default options. The first is the default method.
     _methods: ClassVar[Mapping[str, Method]]
-    # What family="auto" may do besides choosing a plain family.
-    _abilities: ClassVar[tuple[str, ...]] = ()
+    # What family="auto" may choose besides Gaussian values and levels.
+    _abilities: ClassVar[tuple[str, ...]] = (POISSON,)
 
     def __init_subclass__(cls) -> None:
         if "_methods" in vars(cls):
@@ -94,7 +101,7 @@ class Model(ABC):
         dict
             Keyword arguments for ``numpyro_model``.
         """
-        model, dataset = self._bound(as_parts(data, None), (row_features, col_features))
+        model, dataset = self._bound(self._parts(data, None), (row_features, col_features))
         target = Target(model._declaration, dataset)
         entries = jax.tree.map(jnp.asarray, target.entries())
         return target.declaration.program.kwargs(entries, target.dataset.family)
@@ -118,7 +125,7 @@ class Model(ABC):
         -------
         numpyro.infer.mcmc.MCMCKernel
         """
-        model, dataset = self._bound(as_parts(data, None), (row_features, col_features))
+        model, dataset = self._bound(self._parts(data, None), (row_features, col_features))
         target = Target(model._declaration, dataset)
         return NumPyroKernel(*model._sampler(dataset), target.kept, target.closed_model)
 
@@ -171,12 +178,11 @@ class Model(ABC):
         """
         seed, chains = check_seed(seed), check_count("chains", chains)
         steps = None if steps is None else check_count("steps", steps)
-        parts = as_parts(data, client)
+        parts = self._parts(data, client)
         model, dataset = self._bound(parts, (row_features, col_features))
-        method = self._default_method(dataset, parts) if method is None else method
-        request = Request(
-            check_choice("method", method, self.methods), seed, chains, steps, options
-        )
+        chosen, method = method is None, self._default_method(dataset) if method is None else method
+        method = check_choice("method", method, self.methods)
+        request = Request(method, seed, chains, steps, options, chosen=chosen)
         return model._answer(dataset, Runner(request, parts, bool(progress)), checkpoint)
 
     def _answer(self, dataset: Dataset, runner: Runner, checkpoint: Any = None) -> Fit:
@@ -262,12 +268,16 @@ class Model(ABC):
         shown = [
             repr(value) if field.default is dataclasses.MISSING else f"{field.name}={value!r}"
             for field in dataclasses.fields(self)
-            if (value := getattr(self, field.name)) != field.default
+            if field.name[0] != "_" and (value := getattr(self, field.name)) != field.default
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    def _parts(self, data: Any, client: Any) -> Parts:
+        return as_parts(data, client)
+
     def _dataset(self, parts: Parts) -> Dataset:
-        dataset = Dataset.of(parts, self._family, self._abilities)
+        sizes = getattr(self, "_n_clusters", None)
+        dataset = Dataset.of(parts, self._family, self._abilities, sizes)
         self._check(dataset)
         return dataset
 
@@ -349,7 +359,7 @@ class Model(ABC):
                 "AdditiveCC takes them, as does a CustomModel."
             )
 
-    def _default_method(self, dataset: Dataset, parts: Parts) -> str:
+    def _default_method(self, dataset: Dataset) -> str:
         return self.methods[0]
 
     def _arguments(self) -> dict[str, Any]:
@@ -364,6 +374,37 @@ class Model(ABC):
     def _tested(self) -> "Model":
         """The model on which ``geweke`` tests this one's kernels."""
         return self
+
+    def _shape(self, shape: tuple[int, int]) -> tuple[int, int]:
+        """That of the matrices on which it is tested, given the one that was asked for."""
+        return shape
+
+    def _declared_for(self, shape: tuple[int, int]) -> Declaration:
+        """That of draws about hard labels, with room for these numbers of clusters."""
+        settings = ("n_row_clusters", shape[0]), ("n_col_clusters", shape[1])
+        return grid_declaration(Program(models.lbm, settings, paddable=True), Grid)
+
+    def _chain(self, fit: Fit, labels: Pair, most: int) -> Draws:
+        """Up to ``most`` draws from a short chain that begins at these labels."""
+        data, seed = fit._target.dataset, fit._history.seed
+        shape = int(labels[0].max()) + 1, int(shared_labels(labels[1], data.schema.types).max()) + 1
+        target = fit._target.declaring(self._declared_for(shape))
+        n = min(max(int(2e7 / target.size), 100), most)
+        values = short_chain(fit._target.objective, labels, target.structure.n_clusters, n, seed)
+        shared = {name: np.full(n, x) for name, x in data.family.shared().items()}
+        return target.draws({name: (values | shared)[name] for name in target.kept})
+
+    def _calibrated(self, fit: Fit, most: int) -> Draws | None:
+        """Better draws than an optimiser's own approximation, where the user named no method."""
+        return self._chain(fit, fit._levels.finest, most) if fit._levels.exist else None
+
+    def _describe_columns(self, fit: Fit) -> pd.DataFrame:
+        schema = fit._data.schema
+        return pd.DataFrame({"type": schema.kinds(), "cluster": fit.col_labels}, schema.col_names)
+
+    def _facts(self, fit: Fit) -> list[tuple[str, str]]:
+        """Further lines for a fit's summary."""
+        return []
 
     def _layer(self, posterior: Any, number: int) -> Posterior:
         raise InputError(f"layer is for a fit of AdditiveCC, and this is of {self!r}.")

@@ -14,6 +14,7 @@ from scipy.special import entr
 from coclust_ppl._data.convert import locate, show
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._results.fit import Fit
+from coclust_ppl._run.levels import Shown
 from coclust_ppl._storage.format2 import fingerprint
 from coclust_ppl.inference.common.posterior import Posterior
 from coclust_ppl.inference.dpcc.ensemble import flags_of
@@ -37,7 +38,9 @@ def from_user(bases: Any, dataset: Dataset) -> list[Base]:
     return [_base(base, dataset, f"bases[{m}]") for m, base in enumerate(bases)]
 
 
-def from_posterior(posterior: Posterior, at: Sequence[Any] = (slice(None), slice(None))) -> Base:
+def from_posterior(
+    posterior: Posterior | Shown, at: Sequence[Any] = (slice(None), slice(None))
+) -> Base:
     """The base with this posterior's labels, at these positions."""
     structure, found = posterior.structure, posterior.clustering
     labels = [structure.labels(found, axis)[at[axis]] for axis in (0, 1)]
@@ -85,7 +88,7 @@ def _base(base: Any, dataset: Dataset, name: str) -> Base:
             _find(own, *side, name)
             for own, side in zip(base._data.schema.names, sides, strict=True)
         ]
-        return from_posterior(base._posterior, at)
+        return from_posterior(base._shown, at)
     if hasattr(base, "row_labels_") and hasattr(base, "column_labels_"):
         base = base.row_labels_, base.column_labels_
     if not isinstance(base, Sequence | np.ndarray) or len(base) != 2 or np.ndim(base[0]) != 1:

@@ -22,7 +22,6 @@ from coclust_ppl._run.samples import Samples
 from coclust_ppl._run.sampling import Sampling, doubling
 from coclust_ppl._run.target import Target
 from coclust_ppl._util import require_memory
-from coclust_ppl.families import ByColumn, Family
 from coclust_ppl.inference.bcc.cavi import (
     CoordinateAscent,
     as_single,
@@ -34,9 +33,9 @@ from coclust_ppl.inference.bcc.grid import DIMS, with_shared
 from coclust_ppl.inference.bcc.posterior import Mixture
 from coclust_ppl.inference.common.effects import estimate_effects
 from coclust_ppl.inference.common.posterior import Draws
-from coclust_ppl.inference.common.starts import BlockModelStart, RandomStart, Start
+from coclust_ppl.inference.common.starts import BlockModelStart, GivenStart, RandomStart, Start
 from coclust_ppl.inference.common.variational import Blocks
-from coclust_ppl.inference.core.driver import best_of
+from coclust_ppl.inference.core.driver import advance, best_of
 from coclust_ppl.inference.core.kernel import Kernel, Sites
 from coclust_ppl.inference.core.numerics import in_double, stack
 from coclust_ppl.inference.core.plan import Plan
@@ -48,6 +47,8 @@ from coclust_ppl.models.families.base import Stats
 from coclust_ppl.models.families.gaussian import Residual
 
 MOST_STEPS = 2000
+# A short chain takes at most this many entries, this many entries times sweeps, and a warm-up.
+MOST_LISTED, SHORT_WORK, SHORT_WARMUP = 2e7, 5e7, 64
 # Entries times clusters times sweeps that a chain may take when it stops by itself.
 MOST_WORK = 1.5e9
 # A leapfrog step costs about cells x blocks x (statistics + 5). Up to this, a table is small.
@@ -76,7 +77,7 @@ class Started(Method[GridPrior]):
     Parameters
     ----------
     start : {"blocks", "random"}
-        A latent block model fitted from a spectral embedding, or the papers' random memberships.
+        A latent block model fitted from the greedy search, or the papers' random memberships.
     known_rows, known_cols : dict or Series, optional
         The cluster numbers that some names start in.
     """
@@ -93,27 +94,28 @@ class Started(Method[GridPrior]):
             known_cols=_known_labels(self.known_cols, data.schema.col_names, n_cols, "column"),
         )
 
-    def _settings(self, dataset: Dataset, first: float, tied: bool) -> dict[str, Any]:
+    def _settings(self, target: Target, first: float, tied: bool) -> dict[str, Any]:
         """The fields of a ``GridKernel``. A learnt concentration begins at ``first``."""
         return {
             "n_clusters": self.prior.n_clusters,
             "concentration": self.prior.concentration or (first, first),
             "known": None if self.known_rows is None else (self.known_rows, self.known_cols),
             "learn": self.prior.concentration is None,
-            "start": self._start(dataset, tied),
+            "start": self._start(target, tied),
         }
 
-    def _start(self, dataset: Dataset, tied: bool) -> Start:
+    def _start(self, target: Target, tied: bool) -> Start:
+        dataset = target.dataset
         if check_choice("start", self.start, ["blocks", "random"]) == "random":
             return RandomStart()
         # Biases take the strong structure, and what they leave dissolves unless it is protected.
-        weak = dataset.family.effects == "shift"
-        start = BlockModelStart(weak, 0.7 if weak and tied else 1.0)
-        # Among zeros the signal is weak: clusters separate slowly, and the embedding misses some.
-        return (
-            replace(start, candidates=1, steps=30, regroup=(1, 0, 1))
-            if dataset.mostly_zeros and tied
-            else start
+        if dataset.family.effects == "shift":
+            return BlockModelStart(True, 0.7 if tied else 1.0)
+        guided = (
+            self.known_rows is not None and max(self.known_rows.max(), self.known_cols.max()) >= 0
+        )
+        return BlockModelStart(
+            search=None if guided or dataset.matrix is None else target.objective
         )
 
 
@@ -138,8 +140,7 @@ class Ascent(Started, Climbing[GridPrior]):
     tolerance : float, optional
         A restart stops once its ELBO gains less than this per step and entry.
     hold_noise : bool, optional
-        For RBC, False learns the shared variance during the ascent, instead of after it. Where
-        BCC pools variances, False does not hold them closer still until the ascent ends.
+        For RBC, False learns the shared variance during the ascent, instead of after it.
     """
 
     temperature: Any = None
@@ -153,11 +154,9 @@ class Ascent(Started, Climbing[GridPrior]):
 
     def resolved(self, target: Target, request: Request) -> Self:
         self, dataset, tied = super().resolved(target, request), target.dataset, self._tied
-        holds = dataset.family.shared() or any(x._is_pooled for x in dataset.family._parts)
-        if self.hold_noise not in ((None, True, False) if holds else (None,)):
+        if self.hold_noise not in ((None, True, False) if dataset.family.shared() else (None,)):
             raise InputError(
-                "hold_noise is True or False, and only for RBC or pooled variances; "
-                f"got {self.hold_noise!r}."
+                f"hold_noise is True or False, and only for RBC; got {self.hold_noise!r}."
             )
         ceiling = self.max_concentration
         if ceiling != math.inf:
@@ -195,20 +194,23 @@ class Ascent(Started, Climbing[GridPrior]):
             tolerance=tolerance,
         )
 
-    def kernel(self, dataset: Dataset) -> CoordinateAscent:
+    def kernel(self, target: Target) -> CoordinateAscent:
         """With resolved options."""
-        settings = self._settings(dataset, self.initial_concentration, self._tied)
+        dataset, settings = (
+            target.dataset,
+            self._settings(target, self.initial_concentration, self._tied),
+        )
         hold = self.hold_steps if settings["learn"] else (0, 0)
         holds = self.hold_noise is not False and dataset.family.shared() and self.start == "blocks"
         held = ("noise",) if holds and not self._tied else ()
         return CoordinateAscent(self._tied, self.max_concentration, held, hold=hold, **settings)
 
     def prepared(self, target: Target) -> tuple[CoordinateAscent, Problem]:
-        kernel, entries = self.kernel(target.dataset), target.sharded(list_zeros=not self._tied)
+        kernel, entries = self.kernel(target), target.sharded(list_zeros=not self._tied)
         return kernel, kernel.prepare(entries, target.dataset.family)
 
     def run(self, target: Target, runner: Runner) -> Outcome:
-        request, kernel = runner.request, self.kernel(target.dataset)
+        request, kernel = runner.request, self.kernel(target)
         dataset, family, tied = target.dataset, target.dataset.family, self._tied
         n_entries = dataset.n_stored if tied else dataset.n_observed
         _require_memory(
@@ -222,12 +224,11 @@ class Ascent(Started, Climbing[GridPrior]):
             temperature=self.temperature,
         )
         shards = dataset.shards(runner.parts, list_zeros=not tied, indexed=False)
-        effects = estimate_effects(shards, family, dataset.shape).typed(dataset.schema.types)
-        per_block = (
-            dataset.n_observed / math.prod(self.prior.n_clusters) / len(dataset.family._parts)
-        )
-        climbing = family if self.hold_noise is False else _with_held_noise(family, per_block)
-        data = kernel.prepare(Sharded(shards, effects.means), climbing)
+        if dataset.matrix is None:
+            effects = estimate_effects(shards, family, dataset.shape)
+        else:
+            effects = target.effects
+        data = kernel.prepare(Sharded(shards, effects.means), family)
         if (widths := LARGEST.get()) is not None:
             per_entry = sum(widths) if tied or family.n_levels else math.prod(widths)
             if n_entries * per_entry <= MOST_PADDED_WORK:
@@ -288,7 +289,7 @@ class BlockedGibbs(Started, Sampling[GridPrior]):
             self._leapfrog_steps(target),
             self.warmup,
             hold=hold,
-            **self._settings(target.dataset, 0.5, tied=False),
+            **self._settings(target, 0.5, tied=False),
         )
 
     def entries(self, target: Target) -> Sharded:
@@ -336,15 +337,30 @@ def summed(prior: GridPrior, draws: Draws, target: Target) -> Mixture:
     )
 
 
-def _with_held_noise(family: Family, per_block: float) -> Family:
-    """With few clusters and free variances, the ascent spends one on the outliers."""
-    if isinstance(family, ByColumn):
-        return family._with(_parts=tuple(_with_held_noise(x, per_block) for x in family._parts))
-    return (
-        family._with(noise=0.25, noise_strength=max(250.0, per_block))
-        if family._is_pooled
-        else family
+@in_double
+def gibbs_from(
+    prior: GridPrior, target: Target, mixture: Any, most: int, seed: int
+) -> Draws | None:
+    """A short chain from an optimiser's answer, unless the data are too large to list."""
+    data = target.dataset
+    if data.matrix is None or not isinstance(mixture, Mixture) or data.n_observed > MOST_LISTED:
+        return None
+    method = BlockedGibbs(warmup=SHORT_WARMUP).under(prior)
+    weights = [x[mixture.reference[0], :-1] for x in mixture.weights]
+    kernel = replace(method.kernel(target), start=GivenStart(weights), hold=(0, 0))  # type: ignore[type-var]
+    problem, n = (
+        kernel.prepare(method.entries(target), data.family),
+        min(most, max(int(2e7 / target.size), 100)),
     )
+    n = min(n, max(int(SHORT_WORK / data.n_observed), SHORT_WARMUP))
+    kept = list(range(SHORT_WARMUP + 1, SHORT_WARMUP + n + 1))
+    state = kernel.init(key := jax.random.key(seed), problem)
+    values = stack(advance(kernel, key, state, problem, 0, np.ones(kept[-1]), kept).draws)
+    # The optimum goes first, so that the draws are numbered as it is.
+    values = {name: np.concatenate([values[name][:1], values[name]]) for name in target.kept}
+    values["row_weights"][0], values["col_weights"][0] = weights
+    values = target.structure.align(values, 0, np.zeros(1, int))
+    return target.draws(subset(values, slice(1, None)))
 
 
 def _with_residual_noise(family: Residual, stats: Stats) -> Blocks:

@@ -6,29 +6,32 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from coclust_ppl import models
-from coclust_ppl._data.choice import COUNTS, TYPES, UNITS
+from coclust_ppl._data.choice import EVERYTHING
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import Extension
-from coclust_ppl._data.noise import dense_sample, only_noise_is_left
 from coclust_ppl._data.parts import Parts
 from coclust_ppl._data.settings import check_family
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.generic import GenericMcmc, GenericSvi
 from coclust_ppl._run.methods import Method
+from coclust_ppl._run.searching import grid_search
 from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._zoo.base import Model, check_concentration, pair_of
-from coclust_ppl._zoo.bcc_methods import Ascent, BlockedGibbs, GridPrior, summed
+from coclust_ppl._zoo.bcc_methods import Ascent, BlockedGibbs, GridPrior, gibbs_from, summed
+from coclust_ppl._zoo.partitioned import check_clusters
 from coclust_ppl.families import Family, Gaussian
 from coclust_ppl.inference.bcc.fold_in import fold_in
 from coclust_ppl.inference.bcc.posterior import Mixture
+from coclust_ppl.inference.common.effects import EffectEstimates
 from coclust_ppl.inference.common.posterior import Draws, Posterior
 from coclust_ppl.inference.common.program import Program
-from coclust_ppl.inference.core.numerics import one_blas_thread
+from coclust_ppl.inference.search.grid import GridObjective
+from coclust_ppl.inference.search.prior import AxisPrior
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_positive
 from coclust_ppl.models.families.gaussian import Residual
 
 # Entries times blocks beyond which a per-entry step takes over a tenth of a second.
-LONG_STEP, SAMPLED_CELLS = 2e7, 160_000
+LONG_STEP = 2e7
 
 
 @dataclass(frozen=True, repr=False)
@@ -77,36 +80,28 @@ class MixedMembership(Model):
             "probabilities": (*blocks, "level"),
         }
         program = Program(self.numpyro_model, tuple(settings.items()))
-        return Declaration(program, ("row_weights", "col_weights"), dims)
+        return Declaration(program, ("row_weights", "col_weights"), dims, search=self._objective)
+
+    def _objective(self, dataset: Dataset, effects: EffectEstimates) -> GridObjective:
+        """That of hard labels, of which there are as few as the data need."""
+        rows, cols = map(AxisPrior, self._n_clusters)
+        return grid_search((rows, cols), dataset, effects)
 
     def _check(self, dataset: Dataset) -> None:
-        for axis, n_clusters, size in zip(
-            ("row", "column"), self._n_clusters, dataset.shape, strict=True
-        ):
-            if n_clusters > size and (axis == "row" or dataset.schema.types is None):
-                raise InputError(
-                    f"n_{axis[:3]}_clusters={n_clusters} is more clusters than the matrix has "
-                    f"{axis}s ({size}). Use at most {size}."
-                )
+        check_clusters(self._n_clusters, dataset)
 
-    def _default_method(self, dataset: Dataset, parts: Parts) -> str:
+    def _default_method(self, dataset: Dataset) -> str:
         # Entries that choose their own blocks would sort themselves by tails, ties or depth.
         family = dataset.family
-        awkward = family._dispersion or family.effects == "scale" or family._is_pooled
+        awkward = family._dispersion or family.effects == "scale"
         tied = dataset.absent_zeros or dataset.schema.coding or awkward
-        return "cavi-tied" if tied or self._is_large_and_plain(dataset, parts) else "cavi"
-
-    def _is_large_and_plain(self, dataset: Dataset, parts: Parts) -> bool:
-        """Then mixed memberships would take long to find, and add nothing."""
+        # With no gaps to predict, mixed memberships of real values are not worth a long wait.
         large = dataset.n_observed * math.prod(self._n_clusters) > LONG_STEP
-        dense = 2 * dataset.n_observed >= math.prod(dataset.shape)
-        if not (large and dense and type(dataset.family) is Gaussian):
-            return False
-        table = dense_sample(
-            parts, (dataset.schema.row_names, dataset.schema.col_names), SAMPLED_CELLS
-        )
-        with one_blas_thread():
-            return only_noise_is_left(table, self._n_clusters)
+        full = dataset.n_observed == math.prod(dataset.shape) and type(family) is Gaussian
+        return "cavi-tied" if tied or (large and full) else "cavi"
+
+    def _calibrated(self, fit: Fit, most: int) -> Draws | None:
+        return gibbs_from(self._prior, fit._target, fit._posterior, most, fit._history.seed)
 
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
         mixture, old, (new, merged, at, free) = fit._posterior, fit._data, extension
@@ -144,7 +139,7 @@ class BCC(MixedMembership):
     Notes
     -----
     ``fit`` uses ``"cavi"``, or ``"cavi-tied"`` for absent zeros, mixed or standardised columns,
-    counts that need more than a plain Poisson, and large tables that hard clusters explain.
+    counts that need more than a plain Poisson, and large real tables with no gaps.
     Those two and ``"gibbs"`` take
     ``start="blocks"`` or ``"random"``, and ``known_rows`` and ``known_cols``:
     cluster numbers for some names. ``model.options()`` lists the other options.
@@ -161,7 +156,7 @@ class BCC(MixedMembership):
     family: str | Family = "auto"
     concentration: float | tuple[float, float] | None = None
 
-    _abilities: ClassVar[tuple[str, ...]] = UNITS, COUNTS, TYPES
+    _abilities: ClassVar[tuple[str, ...]] = EVERYTHING
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from coclust_ppl import models
-from coclust_ppl._data.choice import UNITS
+from coclust_ppl._data.choice import POISSON, UNITS
 from coclust_ppl._data.extend import Extension, extend_draws
 from coclust_ppl._data.parts import Parts
 from coclust_ppl._data.settings import check_family, describe_family, named
@@ -177,7 +177,7 @@ class BOSC(Model):
     _: KW_ONLY
     max_blocks: int = 32
 
-    _abilities: ClassVar[tuple[str, ...]] = (UNITS,)
+    _abilities: ClassVar[tuple[str, ...]] = UNITS, POISSON
     _methods: ClassVar[Mapping[str, Method]] = {
         "gibbs-em": Em(),
         "gibbs": FullGibbs(),

@@ -8,13 +8,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from coclust_ppl import models
-from coclust_ppl._data.choice import COUNTS, TYPES, UNITS
+from coclust_ppl._data.choice import EVERYTHING
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._run.generic import GenericMcmc
 from coclust_ppl._run.methods import Method
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.sampling import doubling
-from coclust_ppl._run.target import Declaration, Target
+from coclust_ppl._run.searching import Searching, first_labels, grid_search
+from coclust_ppl._run.target import Declaration, Target, grid_declaration
 from coclust_ppl._util import CapacityWarning
 from coclust_ppl._zoo import sweeps
 from coclust_ppl._zoo.base import Concern, check_concentration, pair_of
@@ -23,14 +24,17 @@ from coclust_ppl._zoo.partitioned import (
     Nonparametric,
     PartitionSampling,
     TruncatedPrior,
-    grid_declaration,
 )
+from coclust_ppl.inference.common.effects import EffectEstimates
 from coclust_ppl.inference.common.partition_priors import Restaurant
 from coclust_ppl.inference.common.program import Program
-from coclust_ppl.inference.core.kernel import Kernel
+from coclust_ppl.inference.common.starts import SURE
+from coclust_ppl.inference.core.kernel import Kernel, Sites
 from coclust_ppl.inference.core.plan import Plan
 from coclust_ppl.inference.dpcc.collapsed import CollapsedGibbs
 from coclust_ppl.inference.dpcc.gibbs import DpGibbs
+from coclust_ppl.inference.search.grid import GridObjective
+from coclust_ppl.inference.search.prior import UNLIMITED, AxisPrior
 from coclust_ppl.inference.structures.base import AXES, Values
 from coclust_ppl.inference.structures.grids import TruncatedGrid
 from coclust_ppl.models.errors import check_choice, check_count
@@ -63,7 +67,16 @@ class DirichletProcess(TruncatedPrior):
     @property
     def declaration(self) -> Declaration:
         settings = ("max_clusters", self.truncation), ("concentration", pair_of(self.concentration))
-        return grid_declaration(Program(models.dpcc, settings, paddable=True), TruncatedGrid)
+        return grid_declaration(
+            Program(models.dpcc, settings, paddable=True), TruncatedGrid, self.objective
+        )
+
+    def objective(self, dataset: Dataset, effects: EffectEstimates) -> GridObjective:
+        rows, cols = pair_of(self.concentration) or (None, None)
+        most = self.max_clusters or UNLIMITED
+        return grid_search(
+            (AxisPrior(most, alpha=rows), AxisPrior(most, alpha=cols)), dataset, effects
+        )
 
     def restaurant(self, limit: int | None = None) -> Restaurant:
         """As kernels take it."""
@@ -135,6 +148,15 @@ class DirichletSampling(PartitionSampling[DirichletProcess]):
         period = 1 if sum(data.shape) <= FEW_ITEMS else 8
         return DpGibbs(prior, period, SCRAMBLED, 24 if self.prior.grows else None)
 
+    def starts(self, target: Target, request: Request) -> list[Sites] | None:
+        """Where clusters are not clear-cut, the blocked sampler's own starts predict better."""
+        if self.sampler == "blocked" and not request.starts:
+            labels = first_labels(target, replace(request, chains=1))[0]
+            memberships = (target.objective.memberships(labels, axis) for axis in (0, 1))
+            if min(x.max(1).mean() for x in memberships) < SURE:
+                return None
+        return self.searched(target, request)
+
     def entries(self, target: Target) -> Any:
         return target.sharded(list_zeros=self.sampler == "collapsed")
 
@@ -184,8 +206,8 @@ class DPCC(Nonparametric):
         The processes' parameter, held fixed; a pair is for rows and columns. Larger values favour
         more clusters. By default it is learnt.
     max_clusters : int, optional
-        Truncation level of each axis's Dirichlet process. By default it grows as needed.
-        A fit that nearly reaches it warns.
+        Truncation level of each axis's Dirichlet process. By default it grows as needed, and
+        the greedy search has none. A fit that nearly reaches it warns.
 
     Examples
     --------
@@ -199,12 +221,19 @@ class DPCC(Nonparametric):
     _: KW_ONLY
     max_clusters: int | None = None
 
-    _abilities: ClassVar[tuple[str, ...]] = UNITS, COUNTS, TYPES
-    _methods: ClassVar[Mapping[str, Method]] = {"gibbs": DirichletSampling(), "mcmc": GenericMcmc()}
+    _abilities: ClassVar[tuple[str, ...]] = EVERYTHING
+    _methods: ClassVar[Mapping[str, Method]] = {
+        "gibbs": DirichletSampling(),
+        "greedy": Searching(),
+        "mcmc": GenericMcmc(),
+    }
 
     @property
     def _prior(self) -> DirichletProcess:
         return DirichletProcess(self.concentration, self.max_clusters)
+
+    def _declared_for(self, shape: tuple[int, int]) -> Declaration:
+        return replace(self._prior, max_clusters=max(*shape, 2)).declaration
 
     @property
     def numpyro_model(self) -> Callable[..., None]:

@@ -8,16 +8,16 @@ import jax
 import numpy as np
 
 from coclust_ppl import models
-from coclust_ppl._data.choice import COUNTS, TYPES, UNITS
+from coclust_ppl._data.choice import EVERYTHING
 from coclust_ppl._data.dataset import Dataset
-from coclust_ppl._data.parts import Parts
 from coclust_ppl._run.climbing import DRAWS_PER_RESTART, Climbing
 from coclust_ppl._run.generic import GenericMcmc, GenericSvi
 from coclust_ppl._run.methods import Method, Outcome
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.sampling import NUMBERS_KEPT
-from coclust_ppl._run.target import Declaration, Target
+from coclust_ppl._run.searching import Searching, grid_search
+from coclust_ppl._run.target import Declaration, Target, grid_declaration
 from coclust_ppl._zoo import sweeps
 from coclust_ppl._zoo.base import check_concentration
 from coclust_ppl._zoo.partitioned import (
@@ -25,17 +25,20 @@ from coclust_ppl._zoo.partitioned import (
     PartitionPrior,
     PartitionSampling,
     check_clusters,
-    grid_declaration,
 )
 from coclust_ppl.families import Family
+from coclust_ppl.inference.common.effects import EffectEstimates
 from coclust_ppl.inference.common.partition_priors import Finite
 from coclust_ppl.inference.common.program import Program
+from coclust_ppl.inference.common.starts import BlockModelStart
 from coclust_ppl.inference.core.driver import best_of
-from coclust_ppl.inference.core.kernel import Kernel
+from coclust_ppl.inference.core.kernel import Kernel, Sites
 from coclust_ppl.inference.core.plan import Plan
 from coclust_ppl.inference.core.statistics import Problem, Sharded
 from coclust_ppl.inference.dpcc.cavi import BlockAscent
 from coclust_ppl.inference.dpcc.collapsed import CollapsedGibbs
+from coclust_ppl.inference.search.grid import GridObjective
+from coclust_ppl.inference.search.prior import AxisPrior
 from coclust_ppl.inference.structures.grids import Grid
 from coclust_ppl.models.errors import InputError, check_count, check_positive
 
@@ -71,7 +74,11 @@ class FiniteMixture(PartitionPrior):
     @property
     def declaration(self) -> Declaration:
         settings = tuple((vars(self) | {"concentration": self.finite.added}).items())
-        return grid_declaration(Program(models.lbm, settings, paddable=True), Grid)
+        return grid_declaration(Program(models.lbm, settings, paddable=True), Grid, self.objective)
+
+    def objective(self, dataset: Dataset, effects: EffectEstimates) -> GridObjective:
+        rows, cols = map(AxisPrior, self.finite.n_components, self.finite.added)
+        return grid_search((rows, cols), dataset, effects)
 
 
 @dataclass(frozen=True)
@@ -86,6 +93,9 @@ class FiniteSampling(PartitionSampling[FiniteMixture]):
 
     def kernel(self, target: Target) -> Kernel:
         return CollapsedGibbs(self.prior.finite, sweeps.sweeps_on(target.dataset))
+
+    def starts(self, target: Target, request: Request) -> list[Sites]:
+        return self.searched(target, request)
 
     def entries(self, target: Target) -> Any:
         return target.sharded(list_zeros=True)
@@ -111,7 +121,8 @@ class FiniteAscent(Climbing[FiniteMixture]):
 
     def prepared(self, target: Target) -> tuple[BlockAscent, Problem]:
         dataset, prior = target.dataset, self.prior.finite
-        kernel = BlockAscent(concentration=prior.added, n_clusters=prior.n_components)
+        start = BlockModelStart(search=target.objective)
+        kernel = BlockAscent(concentration=prior.added, n_clusters=prior.n_components, start=start)
         shards = dataset.shards(dataset.local("This model"), list_zeros=False, indexed=False)
         return kernel, kernel.prepare(Sharded(shards, target.effects.means), dataset.family)
 
@@ -164,9 +175,10 @@ class LBM(Partitioned):
     _: KW_ONLY
     concentration: float | tuple[float, float] = 1.0
 
-    _abilities: ClassVar[tuple[str, ...]] = UNITS, COUNTS, TYPES
+    _abilities: ClassVar[tuple[str, ...]] = EVERYTHING
     _methods: ClassVar[Mapping[str, Method]] = {
         "gibbs": FiniteSampling(),
+        "greedy": Searching(),
         "cavi": FiniteAscent(),
         "svi": GenericSvi(),
         "mcmc": GenericMcmc(),
@@ -184,8 +196,11 @@ class LBM(Partitioned):
     def _n_clusters(self) -> tuple[int, int]:
         return self.n_row_clusters, self.n_col_clusters
 
+    def _declared_for(self, shape: tuple[int, int]) -> Declaration:
+        return FiniteMixture(*map(max, shape, self._n_clusters), self.concentration).declaration  # type: ignore[call-arg]
+
     def _check(self, dataset: Dataset) -> None:
         check_clusters(self._n_clusters, dataset)
 
-    def _default_method(self, dataset: Dataset, parts: Parts) -> str:
+    def _default_method(self, dataset: Dataset) -> str:
         return "gibbs" if sweeps.suits_collapsed(dataset) else "cavi"

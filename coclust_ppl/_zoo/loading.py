@@ -55,6 +55,7 @@ def load(path: str | os.PathLike[str], model: CustomModel | None = None) -> Fit:
                 posterior,
                 history,
                 records.as_samples(samples, declared, data) if samples else None,
+                records.as_cut(record["cut"]),
             )
         else:
             request = replace(Request.after(history), paused=True)

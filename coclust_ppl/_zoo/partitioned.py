@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+import numpy as np
+
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import Extension, extend_draws
 from coclust_ppl._data.parts import Parts
@@ -12,18 +14,21 @@ from coclust_ppl._data.settings import check_family
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.sampling import Sampling, doubling
+from coclust_ppl._run.searching import first_labels
 from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._util import require_memory
 from coclust_ppl._zoo.base import Concern, Model
 from coclust_ppl.families import Categorical, Family
 from coclust_ppl.inference.common.effects import extend_effects
 from coclust_ppl.inference.common.partitions import place
-from coclust_ppl.inference.common.posterior import Posterior
-from coclust_ppl.inference.common.program import Program
+from coclust_ppl.inference.common.posterior import Draws, Posterior
+from coclust_ppl.inference.core.kernel import Sites
 from coclust_ppl.inference.core.numerics import in_double
 from coclust_ppl.inference.core.plan import Plan
 from coclust_ppl.inference.core.statistics import Labelled, Sharded
-from coclust_ppl.inference.structures.base import AXES, Structure, Values
+from coclust_ppl.inference.dpcc.optima import Optima
+from coclust_ppl.inference.search.view import shared_labels
+from coclust_ppl.inference.structures.base import Values
 from coclust_ppl.models.errors import InputError, check_positive
 
 # Entries times steps that a chain may take when it stops by itself.
@@ -52,13 +57,6 @@ class TruncatedPrior(PartitionPrior):
     @abstractmethod
     def concerns(self, draws: Values, shape: tuple[int, int]) -> list[Concern]:
         """Whether the truncation may have capped these draws."""
-
-
-def grid_declaration(program: Program, structure: type[Structure]) -> Declaration:
-    """For a function with DPCC's sites."""
-    dims: dict[str, tuple[str, ...]] = {f"{x}_weights": (f"{x}_cluster",) for x in AXES}
-    dims |= {"probabilities": ("row_cluster", "col_cluster", "level")}
-    return Declaration(program, ("row_labels", "col_labels"), dims, structure)
 
 
 P = TypeVar("P", bound=PartitionPrior)
@@ -99,6 +97,13 @@ class PartitionSampling(Sampling[P]):
     def declaration(self, target: Target) -> Declaration:
         return self.prior.declaration
 
+    def searched(self, target: Target, request: Request) -> list[Sites]:
+        """For ``starts``: labels from the greedy search."""
+        types, found = target.dataset.schema.types, first_labels(target, request)
+        return [
+            {"row_labels": rows, "col_labels": shared_labels(cols, types)} for rows, cols in found
+        ]
+
     def entries(self, target: Target) -> Any:
         return target.sharded()
 
@@ -133,10 +138,7 @@ class Partitioned(Model):
 
     def _dataset(self, parts: Parts) -> Dataset:
         dataset = super()._dataset(parts)
-        if isinstance(self.family, str) and isinstance(dataset.family, Categorical):
-            # Blocks of whole rows and columns are sharper than BCC's, for which the default is set.
-            return dataset.with_schema(family=dataset.family._with(concentration=1.0))
-        return dataset
+        return with_sharper_levels(dataset) if isinstance(self.family, str) else dataset
 
     @property
     @abstractmethod
@@ -152,6 +154,8 @@ class Partitioned(Model):
 
     @in_double
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
+        if isinstance(fit._posterior, Optima):
+            return placed(fit, extension)
         new, merged, at, free = extension
         shards = new.shards(new.local("This model"), list_zeros=False)
         added = merged.shape[0] - fit._data.shape[0], merged.shape[1] - fit._data.shape[1]
@@ -178,8 +182,40 @@ class Nonparametric(Partitioned):
     def _prior(self) -> TruncatedPrior: ...
 
     def _concerns(self, fit: Fit) -> list[Concern]:
-        assert fit._samples is not None
+        if fit._samples is None:
+            return []
         return self._prior.concerns(fit._samples.draws.values, fit._data.shape)
+
+
+def with_sharper_levels(dataset: Dataset) -> Dataset:
+    """Blocks of whole rows and columns are sharper than BCC's, for which the default prior is set."""
+    if isinstance(dataset.family, Categorical):
+        return dataset.with_schema(family=dataset.family._with(concentration=1.0))
+    return dataset
+
+
+def placed(fit: Fit, extension: Extension) -> Posterior:
+    """With each new row and column in its likeliest cluster, in every start or draw."""
+    merged, added, old = extension.merged, extension.added(fit._data), fit._posterior
+    grown = merged.shape[0] - fit._data.shape[0], merged.shape[1] - fit._data.shape[1]
+    effects = old.effects.grown(grown, merged.family.neutral_effect).typed(merged.schema.types)
+    effects = extend_effects(merged.stored, merged.family, effects, (added[0], added[1]))
+    effects = (
+        effects.symmetric() if merged.pairs == "unordered" and merged.family.effects else effects
+    )
+    objective = Target(fit.model._declaration, merged, effects).objective
+    if isinstance(old, Optima):
+        return replace(old.placed(objective, added), effects=effects)
+    assert isinstance(old, Draws)
+    labels = np.pad(old.values["row_labels"], ((0, 0), (0, grown[0])))
+    for z in labels:
+        used, given = np.unique(z[~added[0]]), np.full(len(z), -1)
+        given[~added[0]] = used.searchsorted(z[~added[0]])
+        z[:] = used[objective.placed((given, given))[0][0]]
+    values = old.values | {"row_labels": labels, "col_labels": labels}
+    return replace(
+        old, values=values, effects=effects, structure=replace(old.structure, shape=merged.shape)
+    )
 
 
 def check_clusters(n_clusters: tuple[int, int], dataset: Dataset) -> None:

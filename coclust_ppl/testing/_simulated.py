@@ -59,7 +59,7 @@ def simulated(
         )
     if not 0 <= check_finite("missing", missing) < 1:
         raise InputError(f"missing must be a share from 0 to below 1; got {missing}.")
-    model, shape = model._tested(), check_shape(shape, 8 * n_tables)
+    model, shape = model._tested(), model._shape(check_shape(shape, 8 * n_tables))
     check_choice("method", method, model.methods)
     dataset = stock_data(model._family, shape)
     hidden = np.random.default_rng(seed).permutation(np.prod(shape)) < int(missing * np.prod(shape))
@@ -71,7 +71,9 @@ def simulated(
     if drawn := draw_effects(dataset, seed):
         effects = effects._replace(means=Effects._make(drawn.values()))
     model = model._sized(dataset)
-    if (dataset := model._with_features(dataset, features)).shape != shape:
+    if (dataset := model._with_features(dataset, features)).pairs == "unordered" and drawn:
+        effects = effects.symmetric()
+    if dataset.shape != shape:
         raise InputError(f"The features have names beyond those of a matrix of shape {shape}.")
     model._refresh(dataset, method)
     return model, Target(model._declaration, dataset, effects)
@@ -81,5 +83,8 @@ def observing(target: Target, x: np.ndarray) -> Target:
     """The target with these encoded values in its cells."""
     data = target.dataset
     matrix = data.held("A test")
-    values = data.schema.decode(x.astype(float), matrix._cols)
-    return replace(target, dataset=replace(data, matrix=replace(matrix, _values=values)))
+    (rows, cols, _), table = data.cells("A test"), np.full(data.shape, np.nan)
+    table[rows, cols] = data.schema.decode(x.astype(float), cols)
+    table = np.fmax(table, table.T) if data.pairs == "unordered" else table
+    matrix = replace(Matrix.from_dense(table), col_names=matrix.col_names)
+    return replace(target, dataset=replace(data, matrix=matrix))

@@ -5,7 +5,7 @@ import scipy.linalg
 import scipy.sparse
 from jaxtyping import Float, Int
 
-from coclust_ppl.inference.common.starts import damped_scale, leading_vectors
+from coclust_ppl.inference.search.embedding import damped_scale, leading_vectors
 
 POWER_STEPS = 4
 

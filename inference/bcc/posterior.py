@@ -9,7 +9,6 @@ from typing import Any, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.stats
 from jax.scipy.special import logsumexp
 from jaxtyping import Array, Float, Int
 from scipy.special import softmax
@@ -17,6 +16,7 @@ from scipy.special import softmax
 from coclust_ppl.inference.bcc.grid import DIMS, from_parameters, parameters_of
 from coclust_ppl.inference.common.dirichlet import Memberships
 from coclust_ppl.inference.common.effects import EffectEstimates
+from coclust_ppl.inference.common.quantiles import mixture_quantile, stratified
 from coclust_ppl.inference.common.variational import Blocks
 from coclust_ppl.inference.core.numerics import Positions, in_chunks, in_double, run_model, stack
 from coclust_ppl.inference.core.variates import categorical_in_numpy
@@ -36,9 +36,6 @@ from coclust_ppl.models.families import ByColumn, Family
 
 CHUNK = 1024
 PICKS = 512
-
-# Halvings of a continuous bracket before interpolating, which leave about 1e-6 of its width.
-HALVINGS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -224,7 +221,9 @@ class Mixture:
     @functools.cached_property
     @in_double
     def _tables(self) -> tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]:
-        return stack([_tabulate(blocks) for blocks in self.parts])
+        # Our families' functions run in NumPy, and so compile nothing.
+        tabulate = _tabulate if self.blocks.family._is_ours else jax.jit(_tabulate)
+        return stack([tabulate(blocks) for blocks in self.parts])
 
     @functools.cached_property
     def parts(self) -> list[Blocks]:
@@ -302,12 +301,11 @@ def _log_gamma(rng: np.random.Generator, shape: np.ndarray) -> np.ndarray:
     return np.log(rng.gamma(shape + 1)) - rng.exponential(size=shape.shape) / shape
 
 
-@jax.jit
 def _tabulate(blocks: Blocks) -> tuple[dict[str, Array], Float[Array, "K L"], Float[Array, "K L"]]:
     """The blocks' summary, and the intercept and slope of their means in the effect."""
     family, stats = blocks
-    intercept, slope = jax.jvp(lambda effect: family.mean(stats, effect), (0.0,), (1.0,))
-    return family.summary(stats), intercept, slope
+    intercept = family.mean(stats, 0.0)
+    return family.summary(stats), intercept, family.mean(stats, 1.0) - intercept
 
 
 @jax.jit
@@ -344,37 +342,3 @@ def _predictive_args(
 def _block_sites(blocks: Blocks, seed: Int[Array, ""]) -> dict[str, Array]:
     params = run_model(blocks.family.parameters, blocks.stats, seed=jax.random.key(seed))[0]
     return params | blocks.family.readable(params) | blocks.family.shared()
-
-
-def stratified(
-    weights: Float[np.ndarray, "cells components"], points: Float[np.ndarray, " picks"]
-) -> Int[np.ndarray, "cells picks"]:
-    """The component at each of ``points`` along a cell's cumulative weights."""
-    cumulative = weights.cumsum(1)
-    cell = np.arange(len(weights))[:, None]
-    flat = np.searchsorted((cell + cumulative / cumulative[:, -1:]).ravel(), cell + points)
-    return flat - cell * weights.shape[1]
-
-
-def mixture_quantile(distribution: Any, probability: float) -> Float[np.ndarray, " cells"]:
-    """The quantile of equal mixtures, given as a frozen SciPy law over (cells, components)."""
-    means = distribution.mean()
-    centre, sd = means.mean(1), np.sqrt(distribution.var().mean(1) + means.var(1))
-    # Cantelli's inequality brackets any quantile.
-    odds = np.sqrt(probability / (1 - probability))
-    low, high = centre - 1.01 * sd / odds, centre + 1.01 * sd * odds
-
-    def cdf(x: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " cells"]:
-        return distribution.cdf(x[:, None]).mean(1)
-
-    whole = isinstance(distribution.dist, scipy.stats.rv_discrete)
-    if whole:
-        low, high = np.floor(low) - 1, np.ceil(high)
-    for _ in range(int(np.ceil(np.log2((high - low).max()))) if whole else HALVINGS):
-        middle = np.floor((low + high) / 2) if whole else (low + high) / 2
-        below = cdf(middle) < probability
-        low, high = np.where(below, middle, low), np.where(below, high, middle)
-    if whole:
-        return high
-    at_low = cdf(low)
-    return low + (high - low) * (probability - at_low) / np.maximum(cdf(high) - at_low, 1e-300)

@@ -1,5 +1,7 @@
 """Row and column effects, estimated before the clusters and then held fixed."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,12 @@ from jaxtyping import Bool, Float
 from coclust_ppl.inference.core.layout import Shards
 from coclust_ppl.inference.core.numerics import Positions
 from coclust_ppl.inference.core.statistics import Effects, item_statistics
+from coclust_ppl.inference.search.cells import Cells, Statistics
+from coclust_ppl.inference.search.families import InNumpy
 from coclust_ppl.models.families import Family, NegativeBinomial
+
+# Each item's statistics under some effects, on an axis, summed with the other axis's weights.
+Summer = Callable[[Effects, int, Any], Float[np.ndarray, "size stats width"]]
 
 SWEEPS, WEIGHTED_SWEEPS = 10, 3
 # A bias's prior is worth at most this many entries, and the noise is at least its reciprocal.
@@ -51,6 +58,11 @@ class EffectEstimates(NamedTuple):
             return self
         return self._replace(means=self.means._replace(col=types.astype(float)))
 
+    def symmetric(self) -> "EffectEstimates":
+        """With one factor for each node of an undirected network."""
+        both: Any = np.sqrt(self.means.row * self.means.col)
+        return self._replace(means=Effects(both, both.copy()))
+
     def take(self, at: tuple[Positions, Positions]) -> "EffectEstimates":
         """Those of some rows and columns."""
         effects, variances = (Effects(pair.row[at[0]], pair.col[at[1]]) for pair in self[:2])
@@ -72,13 +84,16 @@ def neutral_effects(family: Family, shape: tuple[int, int]) -> EffectEstimates:
     return EffectEstimates(Effects(*neutral), variances, shrinkage, 1.0)
 
 
-def estimate_effects(shards: Shards, family: Family, shape: tuple[int, int]) -> EffectEstimates:
+def estimate_effects(
+    shards: Shards | Cells, family: Family, shape: tuple[int, int], symmetric: bool = False
+) -> EffectEstimates:
     """Alternate between rows and columns. The biases' shrinkage is learnt by empirical Bayes."""
-    return _alternate(shards, family, neutral_effects(family, shape), None)
+    found = _alternate(shards, family, neutral_effects(family, shape), None)
+    return found.symmetric() if symmetric and family.effects == "scale" else found
 
 
 def extend_effects(
-    shards: Shards,
+    shards: Shards | Cells,
     family: Family,
     estimates: EffectEstimates,
     new: tuple[Bool[np.ndarray, " rows"], Bool[np.ndarray, " cols"]],
@@ -92,7 +107,7 @@ def _is_shrunken(family: Family) -> bool:
 
 
 def _alternate(
-    shards: Shards, family: Family, estimates: EffectEstimates, new: Any
+    shards: Shards | Cells, family: Family, estimates: EffectEstimates, new: Any
 ) -> EffectEstimates:
     if family.effects in (None, "type"):
         return estimates
@@ -100,11 +115,11 @@ def _alternate(
     variances: list[Any] = list(estimates.variances)
     neutral = Effects._make(np.full(len(effect), family.neutral_effect) for effect in effects)
     shrinkage, level = estimates.shrinkage.copy(), estimates.level
-    freedom = np.zeros(2)
+    freedom, summed = np.zeros(2), _summer(shards, family)
     for axis in (0, 1) * SWEEPS:
         # Each item's sums of 1, x and x^2, weighted by powers of the other side's effects.
         powers = np.asarray(effects[1 - axis])[:, None] ** np.arange(3)
-        sums = item_statistics(shards, family, neutral, axis, powers)
+        sums = summed(neutral, axis, powers)
         count, other, total = np.rint(sums[:, 0, 0]), sums[:, 0, 1], sums[:, 1, 0]
         if family.effects == "scale":
             level = (total.sum() + 1) / count.sum() if new is None else level
@@ -130,22 +145,35 @@ def _alternate(
         effects[axis] = estimate if new is None else np.where(new[axis], estimate, effects[axis])
     if isinstance(family, NegativeBinomial):
         for axis in (0, 1) * WEIGHTED_SWEEPS:
-            estimate = _reweighted(shards, family, Effects(*effects), axis, level)
+            estimate = _reweighted(summed, family, Effects(*effects), axis, level)
             effects[axis] = (
                 estimate if new is None else np.where(new[axis], estimate, effects[axis])
             )
     return EffectEstimates(Effects(*effects), Effects(*variances), shrinkage, float(level))
 
 
+def _summer(shards: Shards | Cells, family: Family) -> Summer:
+    if not isinstance(shards, Cells):
+        return functools.partial(item_statistics, shards, family)
+    last: list[Statistics] = []
+
+    def summed(effects: Effects, axis: int, weights: Any) -> Any:
+        if not last or last[0].effects is not effects:
+            last[:] = [Statistics(shards, InNumpy(family), effects)]
+        return last[0].weighted(axis, weights)
+
+    return summed
+
+
 def _reweighted(
-    shards: Shards, family: NegativeBinomial, effects: Effects, axis: int, rate: float
+    summed: Summer, family: NegativeBinomial, effects: Effects, axis: int, rate: float
 ) -> Float[np.ndarray, " size"]:
     """A Newton step on the log factors, under the negative binomial.
 
     Totals follow the noise in the deepest cells, and clusters would form to correct their errors.
     """
     old, ones = np.asarray(effects[axis]), np.ones((len(effects[1 - axis]), 1))
-    sums = item_statistics(shards, family, effects, axis, ones)[..., 0]
+    sums = summed(effects, axis, ones)[..., 0]
     chance = 1 - 1 / (1 + rate * np.asarray(family._odds))
     slope = sums[:, 1] - sums[:, 2:] @ chance + 1 - old
     return old * np.exp(np.clip(slope / (sums[:, 2:] @ (chance * (1 - chance)) + old), -1, 1))

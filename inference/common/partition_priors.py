@@ -18,6 +18,7 @@ from coclust_ppl.inference.common.partitions import Outgrown
 from coclust_ppl.inference.core.kernel import Sites
 from coclust_ppl.inference.core.statistics import Labels
 from coclust_ppl.inference.core.variates import log_gamma_variates, open_uniform
+from coclust_ppl.inference.search.prior import AxisPrior
 from coclust_ppl.inference.structures.base import AXES
 from coclust_ppl.models._bcc_rbc import CONCENTRATION_RATE, CONCENTRATION_SHAPE
 from coclust_ppl.models._dpcc import log_sticks
@@ -146,6 +147,22 @@ def draw_sticks(
     last = components == (empty * components).max(1, keepdims=True)
     unused = log_mass[:, -1:] + log_sticks(lost, last)
     return jax.nn.log_softmax(jnp.where(empty, unused, log_mass[:, :-1])), alphas
+
+
+def draw_weights(rng: np.random.Generator, prior: AxisPrior, z: np.ndarray, sites: Sites) -> Sites:
+    """The sites of ``models._sbm.row_partition`` given its labels, for a sampler in NumPy."""
+    sizes = np.bincount(z, minlength=prior.most)
+    if prior.added:
+        return {"row_labels": z, "row_weights": rng.dirichlet(sizes + prior.added)}
+    alphas = np.full(1, sites.get("row_concentration", 1.0))
+    logs, alphas = jax.device_get(_sticks(rng.integers(2**31), 1.0 * sizes[None], alphas))
+    weights = np.maximum(np.exp(logs[0]), np.finfo(float).tiny)
+    return {"row_labels": z, "row_weights": weights, "row_concentration": alphas[0]}
+
+
+_sticks = jax.jit(
+    lambda seed, sizes, alphas: draw_sticks(jax.random.key(seed), sizes, alphas, True)
+)
 
 
 def partition_sites(

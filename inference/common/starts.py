@@ -1,8 +1,7 @@
 """Where a grid model's run begins. A start reaches the entries only through sums over shards."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import jax
@@ -20,33 +19,16 @@ from coclust_ppl.inference.core.statistics import (
     Problem,
 )
 from coclust_ppl.inference.core.variates import generator
+from coclust_ppl.inference.search.embedding import POWER_STEPS, damped_scale, leading_vectors
+from coclust_ppl.inference.search.objective import Greedy
+from coclust_ppl.inference.search.view import shared_labels
 from coclust_ppl.models.families import Family
-
-Vectors = Float[np.ndarray, "size width"]
 
 Embedding = Float[np.ndarray, "size rank"]
 
 # Clusters are clear-cut when a row's or column's likeliest has this probability or more on average.
 SURE = 0.95
-POWER_STEPS = 3
-
-
-def damped_scale(mass: Float[np.ndarray, " size"]) -> Float[np.ndarray, "size 1"]:
-    """One over the root of each row's or column's mass, damped so that rare ones don't dominate."""
-    return 1 / np.sqrt(mass + 0.2 * mass[mass > 0].mean())[:, None]
-
-
-def leading_vectors(
-    times: Callable[[Vectors], Vectors],
-    transposed_times: Callable[[Vectors], Vectors],
-    right: Vectors,
-    steps: int,
-) -> tuple[Vectors, Float[np.ndarray, " width"], Vectors]:
-    """Left vectors, singular values and right vectors, by subspace iteration from ``right``."""
-    for _ in range(steps):
-        left = np.linalg.qr(times(right)).Q
-        right, strength, turn = np.linalg.svd(transposed_times(left), full_matrices=False)
-    return left @ turn.T, strength, right
+SEARCH_STEPS = 3
 
 
 class Start(Protocol):
@@ -71,8 +53,18 @@ class RandomStart:
 
 
 @dataclass(frozen=True)
+class GivenStart:
+    """These memberships."""
+
+    memberships: Any = field(compare=False)
+
+    def __call__(self, key: Array, data: Problem) -> State:
+        return _state(data, *self.memberships)
+
+
+@dataclass(frozen=True)
 class BlockModelStart:
-    """A latent block model fit, begun from k-means on a spectral embedding.
+    """A latent block model fit, begun from the greedy search or from spectral k-means.
 
     Where the clusters are clear-cut there is a right answer to search for, so the best of several
     fits is kept. Where they are not, restarts predict better for differing, so the first is.
@@ -83,35 +75,39 @@ class BlockModelStart:
         Hold the clusters' proportions equal.
     temperature : float
         Below 1, weak clusters are kept that would otherwise dissolve.
-    regroup : tuple of int
-        Axes whose items are then clustered afresh in turn, by their sums over the other axis's
-        clusters. That undoes a merged pair and a split one together, which no small step can.
+    search : Objective, optional
+        Without one, as for entries that stay on a cluster, it begins from k-means.
     """
 
     even: bool = False
     temperature: float = 1.0
     candidates: int = 3
     steps: int = 20
-    regroup: tuple[int, ...] = ()
+    search: Any = field(default=None, compare=False)
 
     def __call__(self, key: Array, data: Problem) -> State:
         rng = generator(key)
         fits = [self._fit(key, rng, data)]
-        if any(sure(fits[0][1], data)):
+        if self.search is None and any(sure(fits[0][1], data)):
             fits += [self._fit(key, rng, data) for _ in range(self.candidates - 1)]
         return fits[best_of([elbo for elbo, _ in fits])][1]
 
     def _fit(self, key: Array, rng: np.random.Generator, data: Problem) -> tuple[float, State]:
-        def climbed(probs: list[Any]) -> tuple[float, State]:
-            kernel, temperatures = BlockModel(self.even), np.full(self.steps, self.temperature)
-            chain = advance(kernel, key, _state(data, *probs), data, 0, temperatures)
-            return float(chain.trace[-1]), chain.state
-
-        best = climbed(_spectral(rng, data))
-        for axis in self.regroup:
-            trial = climbed(_regrouped(rng, data, best[1], axis))
-            best = (best, trial)[best_of([best[0], trial[0]])]
-        return climbed(list(best[1][:2])) if self.regroup else best
+        if self.search is None:
+            probs = _spectral(rng, data)
+        else:
+            labels = map(
+                shared_labels,
+                Greedy().search(rng, self.search, SEARCH_STEPS)[:2],
+                self.search.kinds,
+            )
+            probs = [
+                np.eye(len(x.concentration))[z]
+                for x, z in zip((data.rows, data.cols), labels, strict=True)
+            ]
+        kernel, temperatures = BlockModel(self.even), np.full(self.steps, self.temperature)
+        chain = advance(kernel, key, _state(data, *probs), data, 0, temperatures)
+        return float(chain.trace[-1]), chain.state
 
 
 def spectral_labels(key: Array, data: Problem) -> list[Int[np.ndarray, " size"]]:
@@ -122,17 +118,6 @@ def spectral_labels(key: Array, data: Problem) -> list[Int[np.ndarray, " size"]]
 def _spectral(rng: np.random.Generator, data: Problem) -> list[Float[np.ndarray, "size clusters"]]:
     row_points, col_points = _embed(rng, data)
     return [_cluster(rng, row_points, data.rows), _cluster(rng, col_points, data.cols)]
-
-
-def _regrouped(
-    rng: np.random.Generator, data: Problem, state: State, axis: int
-) -> list[Float[np.ndarray, "size clusters"]]:
-    probs, axes = [np.asarray(x) for x in state[:2]], (data.rows, data.cols)
-    own, other = (_scale(data.family, axes[i], data.effects[i]) for i in (axis, 1 - axis))
-    weights = other * probs[1 - axis] / (np.linalg.norm(probs[1 - axis], axis=0) + 1e-9)
-    contrast = _centring(rng, data.family, np.asarray(state.blocks.stats).sum((0, 1)))
-    probs[axis] = _cluster(rng, own**2 * data.item_contrasts(axis, weights, contrast), axes[axis])
-    return probs
 
 
 def _centring(

@@ -228,4 +228,4 @@ class _Program:
 def _is_log_gamma(closed: ClosedJaxpr) -> bool:
     """Ours is a series, which the interpreter has as one instruction."""
     source = closed.jaxpr.debug_info
-    return (source.func_name, source.func_filename) == ("log_gamma", special.__file__)
+    return (source.func_name, source.func_filename) == ("_log_gamma", special.__file__)

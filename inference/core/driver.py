@@ -14,7 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from coclust_ppl.inference.core.cluster import Cluster
 from coclust_ppl.inference.core.compiling import jitted
-from coclust_ppl.inference.core.kernel import Info, Kernel, NotFinite, named_leaves
+from coclust_ppl.inference.core.kernel import Info, Kernel, NotFinite, Sites, named_leaves
 from coclust_ppl.inference.core.numerics import in_double, one_blas_thread, stack
 from coclust_ppl.inference.core.plan import Plan
 from coclust_ppl.inference.core.variates import philox_key
@@ -100,10 +100,11 @@ def run(
     report: Callable[[list[Chain]], None] = lambda chains: None,
     spread: Cluster | None = None,
     earlier: list[Chain] | None = None,
+    starts: list[Sites] | None = None,
 ) -> tuple[list[Chain], bool]:
-    """Run the chains side by side, from their start or from ``earlier``, reporting each round.
+    """Run the chains side by side, reporting each round.
 
-    With ``spread``, each chain runs on a worker that has a copy of the data. An interruption
+    They go on from ``earlier``, or begin at ``starts``, or else where the kernel begins. With ``spread``, each chain runs on a worker that has a copy of the data. An interruption
     returns the work up to the last round that all chains finished, and True.
     """
     call = spread.caller(data) if spread else lambda task, _: in_double(task)(data)
@@ -116,6 +117,7 @@ def run(
             if here:
                 pool.submit(call, functools.partial(_precompile, kernel, plan), 0)
             tasks = [functools.partial(_begin, kernel, seed, c) for c in range(chains)]
+            tasks = [functools.partial(kernel.from_sites, x) for x in starts or ()] or tasks
             every = [Chain(x, np.empty(0), [], False) for x in pool.map(call, tasks, range(chains))]
         else:
             every = earlier

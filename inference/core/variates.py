@@ -180,3 +180,10 @@ def choose(allowed: Bool[Array, " options"], uniform: Float[Array, " options"]) 
 def philox_key(words: Words) -> Array:
     """A key of JAX's Philox generator. On a CPU its default one compiles to a loop for each use."""
     return jax.random.wrap_key_data(words, impl="philox4x32")
+
+
+@jax.jit
+def block_sites(seed: Any, family: Family, stats: Stats) -> Params:
+    """``draw_parameters``, with the sites that follow from them."""
+    params = draw_parameters(jax.random.key(seed), family, stats)
+    return params | family.readable(params)

@@ -1,6 +1,6 @@
 """The latent block model's coordinate ascent, as a method with a start and a posterior."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -20,22 +20,20 @@ from coclust_ppl.models import Entries
 from coclust_ppl.models.families import Family
 from coclust_ppl.models.families.base import Params, Stats
 
-# Regrouping undoes a merged pair and a split one together, which the ascent cannot.
-START = BlockModelStart(candidates=1, steps=30, regroup=(1, 0, 1))
-
 
 @dataclass(frozen=True, kw_only=True)
 class BlockAscent(BlockModel, Optimiser):
     """Its sites are the labels' probabilities, which determine the rest of the approximation."""
 
     n_clusters: tuple[int, int]
+    start: BlockModelStart = field(default_factory=BlockModelStart)
 
     def prepare(self, entries: Any, family: Family) -> Problem:
         rows, cols = map(np.ones, self.n_clusters)
         return build_problem(entries, family, (rows, cols))
 
     def init(self, key: Array, data: Problem) -> State:
-        return START(key, data)
+        return self.start(key, data)
 
     def to_sites(self, state: State, data: Problem) -> Sites:
         return {"row_probs": state.row_probs, "col_probs": state.col_probs}

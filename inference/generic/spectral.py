@@ -8,8 +8,9 @@ import scipy.stats
 from jaxtyping import Float, Int
 from scipy.spatial.distance import cdist
 
-from coclust_ppl.inference.common.starts import POWER_STEPS, damped_scale, k_means, leading_vectors
+from coclust_ppl.inference.common.starts import k_means
 from coclust_ppl.inference.generic.dependence import BOTH, COLS, ROWS, Labels
+from coclust_ppl.inference.search.embedding import POWER_STEPS, damped_scale, leading_vectors
 from coclust_ppl.models import Entries
 
 # The most items to which k-means is fitted.

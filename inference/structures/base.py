@@ -57,7 +57,8 @@ class Clustering:
     """One coherent answer: memberships, and the parameters that go with their numbering.
 
     Under a Mondrian, ``inside`` has the blocks that each row strip and column strip crosses. For
-    a sum of layers, ``layer_strengths`` has every layer's, this one's first.
+    a sum of layers, ``layer_strengths`` has every layer's, this one's first. ``labels`` are given
+    where they may not be each item's likeliest cluster; an item at -1, or past the end, has none.
     """
 
     memberships: tuple[Float[np.ndarray, "rows K"], Float[np.ndarray, "cols L"]]
@@ -65,6 +66,7 @@ class Clustering:
     hyperparams: Values
     inside: tuple[Bool[np.ndarray, " K blocks"], ...] = ()
     layer_strengths: tuple[float, ...] = ()
+    labels: Consensus | None = None
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,8 @@ class Structure(ABC):
     fixed_size: ClassVar[bool] = False
     # Whether a consensus of the rows and one of the columns make blocks that the model could have.
     poolable: ClassVar[bool] = False
+    # Whether columns cluster within their type, if the family has types.
+    typed: ClassVar[bool] = True
     # Sites whose prior depends on the clusters' numbers, which samplers treat as interchangeable.
     ordered_sites: ClassVar[tuple[str, ...]] = ()
 
@@ -216,8 +220,12 @@ class Structure(ABC):
     # Of a clustering.
 
     def labels(self, found: Clustering, axis: int) -> Int[np.ndarray, " size"]:
-        """Each row's (0) or column's (1) most likely cluster."""
-        return found.memberships[axis].argmax(1)
+        """Each row's (0) or column's (1) cluster: the one that is given, or else the likeliest."""
+        labels = found.memberships[axis].argmax(1)
+        if found.labels is not None:
+            given = found.labels[axis]
+            labels[: len(given)] = np.where(given < 0, labels[: len(given)], given)
+        return labels
 
     def members(self, found: Clustering, axis: int) -> Bool[np.ndarray, "clusters size"]:
         """Who is in each cluster."""
@@ -239,8 +247,9 @@ class Structure(ABC):
 
     def order(self, found: Clustering, axis: int) -> Int[np.ndarray, " size"]:
         """For a picture: cluster by cluster, and within each by how firmly its members belong."""
-        memberships = found.memberships[axis]
-        return np.lexsort((-memberships.max(1), self._ranks(found, axis)[memberships.argmax(1)]))
+        memberships, labels = found.memberships[axis], Structure.labels(self, found, axis)
+        firmness = memberships[np.arange(len(labels)), labels]
+        return np.lexsort((-firmness, self._ranks(found, axis)[labels]))
 
     def describe(self, found: Clustering) -> str:
         """For a title."""

@@ -155,7 +155,7 @@ class TruncatedByType(ByType, TruncatedGrid):
 
 def by_type(structure: Structure, family: Any, types: Any) -> Any:
     """The structure as it is under this family, given the columns' effects."""
-    if not isinstance(family, ByColumn):
+    if not (isinstance(family, ByColumn) and structure.typed):
         return structure
     kind = ByType if structure.fixed_size else TruncatedByType
     grid = structure.membership_sites, structure.n_clusters, structure.dims, structure.shape
@@ -174,4 +174,12 @@ def joined(found: list[Clustering], columns: list[Indices]) -> Clustering:
         for t, x in own.items():
             blocks[name][:, ends[t] : ends[t + 1], *map(slice, x.shape[2:])] = x
     shared = {name: x for name, x in found[0].hyperparams.items() if name != "col_weights"}
-    return Clustering((found[0].memberships[0], cols), blocks, shared)
+    if found[0].labels is None:
+        return Clustering((found[0].memberships[0], cols), blocks, shared)
+    labels = np.full(len(cols), -1)
+    for x, at, first in zip(found, columns, ends, strict=False):
+        own = x.labels[1]  # type: ignore[index]
+        labels[at[: len(own)]] = np.where(own < 0, -1, first + own)
+    return Clustering(
+        (found[0].memberships[0], cols), blocks, shared, labels=(found[0].labels[0], labels)
+    )

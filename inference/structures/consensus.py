@@ -58,23 +58,9 @@ def stability(draws: Labels, partition: Partition) -> Float[np.ndarray, " size"]
     return total / len(draws)
 
 
-def led_by_labels(
-    memberships: Float[np.ndarray, "size clusters"], partition: Partition
-) -> Float[np.ndarray, "size clusters"]:
-    """Memberships whose largest is the label's: any that were larger are lowered to just below."""
-    memberships = memberships.copy()
-    at = np.flatnonzero((partition >= 0) & (memberships.argmax(1)[: len(partition)] != partition))
-    own = memberships[at, partition[at]]
-    memberships[at] = np.minimum(memberships[at], 0.9999 * own[:, None])
-    memberships[at, partition[at]] = own
-    memberships[at] /= memberships[at].sum(1, keepdims=True)
-    return memberships
-
-
 def about(found: Clustering, consensus: Consensus) -> Clustering:
     """The clustering, with the consensus as its labels."""
-    rows, cols = map(led_by_labels, found.memberships, consensus)
-    return replace(found, memberships=(rows, cols))
+    return replace(found, labels=consensus)
 
 
 def least_information(draws: Labels) -> Partition:

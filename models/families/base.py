@@ -13,6 +13,8 @@ import numpyro
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import Distribution
 
+from coclust_ppl.models.families.special import xp
+
 MOST_LEVELS = 1024
 # What a family's values can be, in the order in which a table's types are listed.
 KINDS = "real", "count", "binary", "ordered", "unordered"
@@ -224,7 +226,7 @@ class Family(ABC):
         effect : array or float
             Each value's combined row and column effect.
         """
-        return jnp.zeros_like(x)
+        return xp.zeros_like(x)
 
     def expected_natural(self, stats: Stats) -> Stats:
         """The posterior mean of the natural parameters: the gradient of the log marginal.
@@ -425,6 +427,8 @@ class Family(ABC):
     @property
     def n_statistics(self) -> int:
         """The number of sufficient statistics."""
+        if self._is_ours:
+            return self.statistics(np.zeros(()), 1.0).shape[-1]  # type: ignore[arg-type]
         return jax.eval_shape(lambda: self.statistics(jnp.zeros(()), 0.0)).shape[-1]
 
     @property
@@ -570,11 +574,6 @@ class Family(ABC):
         """Whether ``log_marginal`` has no closed form, and so is costly."""
         return False
 
-    @property
-    def _is_pooled(self) -> bool:
-        """Whether the blocks' variances have the prior that draws them together."""
-        return False
-
     def _description(self) -> list[str]:
         """Its name, and the settings that change what it models."""
         return [type(self).__name__, *["degree-corrected"] * (self.effects == "scale")]
@@ -593,6 +592,10 @@ class Family(ABC):
         """For ``fit.hyperparams``, what was learnt before the fit and then held."""
         return {}
 
+    def _slopes(self, stats: Float[np.ndarray, "*blocks stats"]) -> Any:
+        """For a built-in family, ``expected_natural`` in NumPy."""
+        raise NotImplementedError
+
     def _prior_sites(self, shape: tuple[int, ...] = ()) -> Params:
         return self.parameters(jnp.zeros((*shape, self.n_statistics)))
 
@@ -604,10 +607,10 @@ class Family(ABC):
         They are at most quadratic in the other side's effect, so interpolating through three values
         of it is exact, and separates rows from columns.
         """
-        basis = jnp.stack([other * (other - 1) / 2, 1 - other * other, other * (other + 1) / 2])
-        effect = self.combine(own[:, None], jnp.array([-1.0, 0.0, 1.0]))
-        at_nodes = self.statistics(jnp.full_like(effect, zero), effect)
-        return jnp.einsum("uqs,qw->usw", at_nodes, basis @ weights)
+        basis = xp.stack([other * (other - 1) / 2, 1 - other * other, other * (other + 1) / 2])
+        effect = self.combine(own[:, None], xp.array([-1.0, 0.0, 1.0]))
+        at_nodes = self.statistics(xp.full_like(effect, zero), effect)
+        return xp.einsum("uqs,qw->usw", at_nodes, basis @ weights)
 
     def _with(self, **changes: Any) -> Self:
         """Like ``dataclasses.replace``, without the checks, so that fields may be tracers."""

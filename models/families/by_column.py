@@ -14,6 +14,7 @@ from numpyro.primitives import Messenger
 
 from coclust_ppl.models.errors import InputError, check_choice
 from coclust_ppl.models.families.base import NAMED, Effect, Family, Params, Stats
+from coclust_ppl.models.families.special import xp
 
 
 @dataclass(frozen=True)
@@ -66,15 +67,15 @@ class ByColumn(Family):
         return "type"
 
     def statistics(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells stats"]:
-        own = [jnp.asarray(effect == t)[..., None] for t in range(len(self._parts))]
+        own = [xp.asarray(effect == t)[..., None] for t in range(len(self._parts))]
         each = self._of_values(lambda part, x: part.statistics(x, 0.0), x, effect)
-        return jnp.concatenate([jnp.where(*pair, 0) for pair in zip(own, each, strict=True)], -1)
+        return xp.concatenate([xp.where(*pair, 0) for pair in zip(own, each, strict=True)], -1)
 
     def log_base(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells"]:
         return _chosen(effect, self._of_values(lambda part, x: part.log_base(x, 0.0), x, effect))
 
     def log_marginal(self, stats: Stats) -> Float[Array, "*blocks"]:
-        return sum((part.log_marginal(x) for part, x in self._split(stats)), jnp.zeros(()))
+        return sum((part.log_marginal(x) for part, x in self._split(stats)), xp.zeros(()))
 
     def parameters(self, stats: Stats) -> Params:
         return self._joined(lambda part, x: part.parameters(x), self._split(stats))
@@ -127,6 +128,9 @@ class ByColumn(Family):
     def _held(self) -> dict[str, float]:
         return {name: x for part in self._parts for name, x in part._held().items()}
 
+    def _slopes(self, stats: Any) -> Any:
+        return np.concatenate([part._slopes(x) for part, x in self._split(stats)], -1)
+
     @property
     def _slices(self) -> list[slice]:
         """Where each type's statistics lie."""
@@ -138,7 +142,7 @@ class ByColumn(Family):
 
     def _of_values(self, function: Callable[..., Array], x: Array, effect: Effect) -> list[Array]:
         """Other types' values become zeros, so that no part meets one outside its support."""
-        return [function(p, jnp.where(effect == t, x, 0.0)) for t, p in enumerate(self._parts)]
+        return [function(p, xp.where(effect == t, x, 0.0)) for t, p in enumerate(self._parts)]
 
     def _split(self, stats: Stats) -> list[tuple[Family, Any]]:
         return [(p, stats[..., at]) for p, at in zip(self._parts, self._slices, strict=True)]
@@ -217,8 +221,7 @@ class _Chosen(dist.Distribution):
 
 
 def _chosen(types: Any, each: list[Array]) -> Array:
-    terms = [jnp.where(types == t, x, 0.0) for t, x in enumerate(each)]
-    return functools.reduce(jnp.add, terms)
+    return functools.reduce(xp.add, [xp.where(types == t, x, 0.0) for t, x in enumerate(each)])
 
 
 def _checked(name: str, setting: Any) -> str | Family:

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import scipy.special
 from jaxtyping import Array, Bool, Float
 
 from coclust_ppl.models.errors import InputError, check_finite, check_positive
 from coclust_ppl.models.families.base import MOST_LEVELS, Effect, Family, Params, Profile, Stats
-from coclust_ppl.models.families.special import log_beta
+from coclust_ppl.models.families.special import log_beta, xp
 
 
 def _check_levels(name: str, levels: Any) -> tuple[float, ...]:
@@ -61,7 +62,7 @@ class Levelled(Family):
         return np.asarray(self.levels)[x.astype(int)]
 
     def statistics(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells stats"]:
-        return (x[..., None] == jnp.arange(self.n_levels)).astype(float)
+        return (x[..., None] == xp.arange(self.n_levels)).astype(float)
 
     def log_marginal(self, stats: Stats) -> Float[Array, "*blocks"]:
         return log_beta(self._prior + stats) - log_beta(self._prior)
@@ -71,10 +72,14 @@ class Levelled(Family):
         return counts / counts.sum(-1, keepdims=True)
 
     def mean(self, stats: Stats, effect: Effect) -> Float[Array, "*blocks"]:
-        return self.probabilities(stats) @ jnp.asarray(self.levels)
+        return self.probabilities(stats) @ xp.asarray(self.levels)
 
     def readable(self, params: Params) -> Params:
         return {"mean": jnp.exp(self.natural(params)) @ jnp.asarray(self.levels)}
+
+    def _slopes(self, stats: Any) -> Any:
+        counts = self._prior + stats
+        return scipy.special.digamma(counts) - scipy.special.digamma(counts.sum(-1, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -106,7 +111,7 @@ class Categorical(Levelled):
 
     @property
     def _prior(self) -> Float[Array, " stats"]:
-        return jnp.full(self.n_levels, self.concentration)
+        return xp.full(self.n_levels, self.concentration)
 
     @property
     def _kind(self) -> str:
@@ -176,7 +181,7 @@ class Bernoulli(Levelled):
 
     @property
     def _prior(self) -> Float[Array, " stats"]:
-        return jnp.array([self.beta, self.alpha])
+        return xp.array([self.beta, self.alpha])
 
     @property
     def _kind(self) -> str:

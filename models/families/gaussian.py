@@ -9,22 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import scipy.special
 import scipy.stats
 from jaxtyping import Array, Float
 
 from coclust_ppl.models.errors import InputError, check_finite, check_positive
 from coclust_ppl.models.families.base import Effect, Family, Params, Profile, Stats
-from coclust_ppl.models.families.special import log_gamma
+from coclust_ppl.models.families.special import log_gamma, xp
 
 # coefficient ~ Normal(1, 1), and noise ~ InverseGamma(shape, rate) in the data's variance.
 COEFFICIENT_MEAN, COEFFICIENT_SD = 1.0, 1.0
 NOISE_SHAPE, NOISE_RATE = 1.5, 0.15
-# The default noise and mean_strength lie between these. Sums of squares cannot resolve less.
-LEAST_GUESS, USUAL_GUESS = 1e-10, 0.1
+# Sums of squares cannot resolve less noise than the first. The others are for want of data.
+LEAST_GUESS, USUAL_GUESS, USUAL_STRENGTH = 1e-10, 0.1, 3.0
 REFIT_STEPS, METROPOLIS_STEPS = 3, 4
-# The prior for awkward real values: a block's variance is drawn towards a fifth of the data's, as
-# if by twenty entries. A bound family is pooled if it has these settings, in a saved file too.
-POOLED = {"noise": 0.2, "noise_strength": 20.0}
 
 
 class NormalGamma(NamedTuple):
@@ -60,22 +58,21 @@ class Gaussian(Family):
     loc, scale : float, optional
         The prior's centre and unit. By default the data's mean and standard deviation.
     mean_strength : float, optional
-        How many entries the prior on a block's mean is worth. By default 0.1, or as much less as
-        ``noise`` is by default, so that the means' prior stays as wide as the data.
+        How many entries the prior on a block's mean is worth. By default a learnt ``noise``, which
+        makes the means' prior as wide as the data; or else 0.1.
     noise : float, optional
-        The prior's guess at a block's variance, in units of ``scale ** 2``. By default 0.1, or
-        less if ``scale`` is not given and the most alike rows or columns differ by less.
-    noise_strength : float
-        How many entries that guess is worth. It must be above 2.
+        The prior's guess at a block's variance, in units of ``scale ** 2``. By default it is
+        learnt, by marginal likelihood; or if ``scale`` is given, it is 0.1.
+    noise_strength : float, optional
+        How many entries that guess is worth. It must be above 2. By default it is learnt along
+        with the guess, or else is 3.
     resolution : float, optional
         The step to which values were rounded. Fitting averages the log density over that step,
         which keeps a block's variance from shrinking onto one rating. By default the median
         gap between values if they repeat heavily (at most their standard deviation), or else 0.
     standardize : bool, optional
         Whether to model each column's z-scores, which the other settings and ``block_params`` are
-        then in. Predictions stay in the data's units. By default no, but within ``ByColumn`` as
-        the columns need. On z-scores, BCC and DPCC pool the blocks' variances unless another
-        setting is given.
+        then in. Predictions stay in the data's units. By default only within ``ByColumn``.
     """
 
     loc: Any = None
@@ -83,7 +80,7 @@ class Gaussian(Family):
     _: KW_ONLY
     mean_strength: Any = None
     noise: Any = None
-    noise_strength: Any = 3.0
+    noise_strength: Any = None
     resolution: Any = None
     standardize: bool | None = None
 
@@ -99,10 +96,10 @@ class Gaussian(Family):
     def __post_init__(self) -> None:
         self._check(check_finite, "loc", "resolution", optional=True)
         self._check(check_positive, "scale", "mean_strength", "noise", optional=True)
-        self._check(check_positive, "noise_strength")
+        self._check(check_positive, "noise_strength", optional=True)
         self._check(lambda _, flag: bool(flag), "standardize", optional=True)
         if self.scale is not None or self.noise is not None:
-            vars(self).update(vars(self._guessing(USUAL_GUESS)))
+            vars(self).update(vars(self._usual()))
         if isinstance(self.noise_strength, float) and self.noise_strength <= 2:
             raise InputError(
                 f"noise_strength={self.noise_strength} gives an empty block infinite variance. "
@@ -121,7 +118,7 @@ class Gaussian(Family):
         if levels is not None and 1 < len(levels) <= profile.n_values / 5:
             # The cap matters for rare events, whose whole variance is less than a step's.
             step = min(float(np.median(np.diff(levels))), spread)
-        return self._guessing(USUAL_GUESS)._with(
+        return self._usual()._with(
             loc=profile.mean if self.loc is None else self.loc,
             scale=spread if self.scale is None else self.scale,
             resolution=step if self.resolution is None else self.resolution,
@@ -130,10 +127,10 @@ class Gaussian(Family):
     def statistics(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells stats"]:
         z = (x - self.loc) / self.scale
         rounding = (self.resolution / self.scale) ** 2 / 12
-        return jnp.stack([jnp.ones_like(z), z, z * z + rounding], -1)
+        return xp.stack([xp.ones_like(z), z, z * z + rounding], -1)
 
     def log_base(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells"]:
-        return jnp.full_like(x, -0.5 * math.log(2 * math.pi) - jnp.log(self.scale))
+        return xp.full_like(x, -0.5 * math.log(2 * math.pi) - xp.log(self.scale))
 
     def posterior(self, stats: Stats) -> NormalGamma:
         """The posterior of the blocks' standardised mean and precision.
@@ -160,9 +157,9 @@ class Gaussian(Family):
 
     def log_marginal(self, stats: Stats) -> Float[Array, "*blocks"]:
         def log_normaliser(p: NormalGamma) -> Float[Array, "..."]:
-            return log_gamma(p.shape) - p.shape * jnp.log(p.rate) - 0.5 * jnp.log(p.weight)
+            return log_gamma(p.shape) - p.shape * xp.log(p.rate) - 0.5 * xp.log(p.weight)
 
-        prior = self.posterior(jnp.zeros(stats.shape[-1]))
+        prior = self.posterior(xp.zeros(stats.shape[-1]))
         return log_normaliser(self.posterior(stats)) - log_normaliser(prior)
 
     def parameters(self, stats: Stats) -> Params:
@@ -204,10 +201,10 @@ class Gaussian(Family):
         # The plain Student's t: a prediction must integrate to one, so rounding plays no part.
         freedom, centre, width = self.predictive_args(stats, effect)
         constant = (
-            log_gamma(freedom / 2 + 0.5) - log_gamma(freedom / 2) - jnp.log(math.pi * freedom) / 2
+            log_gamma(freedom / 2 + 0.5) - log_gamma(freedom / 2) - xp.log(math.pi * freedom) / 2
         )
-        tail = jnp.log1p(((x - centre) / width) ** 2 / freedom)
-        return constant - jnp.log(width) - (freedom + 1) / 2 * tail
+        tail = xp.log1p(((x - centre) / width) ** 2 / freedom)
+        return constant - xp.log(width) - (freedom + 1) / 2 * tail
 
     def predictive_args(self, stats: Stats, effect: Effect) -> tuple[Float[Array, "..."], ...]:
         p = self.posterior(stats)
@@ -220,7 +217,7 @@ class Gaussian(Family):
 
     def summary(self, stats: Stats) -> Params:
         p = self.posterior(stats)
-        return super().summary(stats) | {"sd": self.scale * jnp.sqrt(p.rate / p.shape)}
+        return super().summary(stats) | {"sd": self.scale * xp.sqrt(p.rate / p.shape)}
 
     def readable(self, params: Params) -> Params:
         distribution = self.distribution(params, 0.0)
@@ -229,35 +226,33 @@ class Gaussian(Family):
     def for_prediction(self, doubt: Float[Array, "..."]) -> Self:
         return self._with(resolution=0.0)
 
-    @property
-    def _is_pooled(self) -> bool:
-        return all(getattr(self, name) == x for name, x in POOLED.items())
-
-    def _pooled(self) -> Self:
-        return self._with(**POOLED, mean_strength=USUAL_GUESS)
+    def _slopes(self, stats: Any) -> Any:
+        p: Any = self.posterior(stats)
+        precision = p.shape / p.rate
+        constant = scipy.special.digamma(p.shape) - np.log(p.rate) - 1 / p.weight
+        constant -= precision * p.centre**2
+        return np.stack([constant / 2, precision * p.centre, -precision / 2], -1)
 
     def _description(self) -> list[str]:
-        notes = ["variances pooled"] * self._is_pooled
-        return super()._description() + notes + ["on standardised columns"] * bool(self.standardize)
+        return super()._description() + ["on standardised columns"] * bool(self.standardize)
 
     def _as_typed(self) -> str:
         return "cc.families.Gaussian(standardize=True)" if self.standardize else "'gaussian'"
 
     def _unbound(self) -> Family:
-        plain = Gaussian(standardize=self.standardize)
-        return plain._pooled() if self._is_pooled and not self.standardize else plain
+        return Gaussian(standardize=self.standardize)
 
-    def _guessing(self, noise: float) -> Self:
-        """A copy whose unset prior suits blocks with about this standardised variance.
-
-        Both settings add to a block's sum of squares, so either could put a floor under it.
-        """
-        guess = min(max(noise, LEAST_GUESS), USUAL_GUESS)
-        unset = [name for name in ("mean_strength", "noise") if getattr(self, name) is None]
-        return self._with(**dict.fromkeys(unset, guess))
+    def _usual(self) -> Self:
+        """A copy with the usual prior, where none is set."""
+        usual = {
+            "mean_strength": USUAL_GUESS,
+            "noise": USUAL_GUESS,
+            "noise_strength": USUAL_STRENGTH,
+        }
+        return self._with(**{name: x for name, x in usual.items() if getattr(self, name) is None})
 
     def _width(self, standard_variance: Float[Array, "..."]) -> Float[Array, "..."]:
-        return self.scale * jnp.sqrt(standard_variance)
+        return self.scale * xp.sqrt(standard_variance)
 
     def _in_units(self, standard: Float[Array, "..."], effect: Effect) -> Float[Array, "..."]:
         return self.loc + self.scale * standard
@@ -285,14 +280,17 @@ class Residual(Gaussian):
         return "shift"
 
     def statistics(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells stats"]:
-        plain = jnp.unstack(super().statistics(x, effect), axis=-1)
-        return jnp.stack(jnp.broadcast_arrays(*plain, effect, effect * plain[1], effect**2), -1)
+        plain = xp.unstack(super().statistics(x, effect), axis=-1)
+        return xp.stack(xp.broadcast_arrays(*plain, effect, effect * plain[1], effect**2), -1)
 
     def posterior(self, stats: Stats) -> NormalGamma:
         return super().posterior(stats @ self._to_residuals())
 
     def natural(self, params: Params) -> Stats:
         return super().natural(params) @ self._to_residuals().T
+
+    def _slopes(self, stats: Any) -> Any:
+        return super()._slopes(stats) @ self._to_residuals().T
 
     def for_prediction(self, doubt: Float[Array, "..."]) -> Self:
         return super().for_prediction(doubt)._with(doubt=doubt)
@@ -389,7 +387,7 @@ class Residual(Gaussian):
     def _to_residuals(self) -> Float[Array, "6 3"]:
         """From sums of (1, z, z^2, m, m z, m^2) to sums of (1, r, r^2), where r = z - b m."""
         b = self.coefficient
-        return jnp.array(
+        return xp.array(
             [[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, -b, 0], [0, 0, -2 * b], [0, 0, b * b]]
         )
 

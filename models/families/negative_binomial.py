@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from coclust_ppl.models.errors import InputError, check_positive
 from coclust_ppl.models.families.base import Effect, Family, Params, Profile, Stats
 from coclust_ppl.models.families.poisson import LARGEST_COUNT
-from coclust_ppl.models.families.special import log_gamma
+from coclust_ppl.models.families.special import in_jax, log_gamma, xp
 
 Blockwise = Float[Array, "*blocks"]
 
@@ -34,7 +34,7 @@ class NegativeBinomial(Family):
     ----------
     dispersion : float, optional
         One over the distribution's shape. By default it is learnt before the fit, by maximum
-        likelihood under a pilot co-clustering, and then held.
+        likelihood within the blocks of a short search, and then held.
     degree_corrected : bool
         Multiply the rate by a factor for the row and one for the column, as for ``Poisson``. The
         mean is exact. In the variance, one of the two factors of ``mean ** 2`` has their product
@@ -85,15 +85,15 @@ class NegativeBinomial(Family):
     def statistics(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells stats"]:
         # The exposure, the count, and in the exposure's octave the count plus the shape.
         exposure, octave, shape = self._cell(effect)
-        trials = [jnp.where(octave == k, x + shape, 0) for k in self._exponents]
-        return jnp.stack(jnp.broadcast_arrays(exposure, x, *trials), -1)
+        trials = [xp.where(octave == k, x + shape, 0) for k in self._exponents]
+        return xp.stack(xp.broadcast_arrays(exposure, x, *trials), -1)
 
     def log_base(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells"]:
         exposure, _, shape = self._cell(effect)
-        return _log_choose(x, shape) + x * jnp.log(exposure / shape)
+        return _log_choose(x, shape) + x * xp.log(exposure / shape)
 
     def log_marginal(self, stats: Stats) -> Blockwise:
-        return self._posterior(stats).log_normaliser() - jnp.log(self.prior_mean)
+        return self._posterior(stats).log_normaliser() - xp.log(self.prior_mean)
 
     def parameters(self, stats: Stats) -> Params:
         return {"rate": numpyro.sample("rate", _RateDistribution(self._posterior(stats)))}
@@ -113,7 +113,7 @@ class NegativeBinomial(Family):
         self, stats: Stats, x: Float[Array, "..."], effect: Effect
     ) -> Float[Array, "..."]:
         shape, odds = self._predictive(stats, effect)
-        return _log_choose(x, shape) + x * jnp.log(odds) - (x + shape) * jnp.log1p(odds)
+        return _log_choose(x, shape) + x * xp.log(odds) - (x + shape) * xp.log1p(odds)
 
     def predictive_args(self, stats: Stats, effect: Effect) -> tuple[Float[Array, "..."], ...]:
         shape, odds = self._predictive(stats, effect)
@@ -152,6 +152,12 @@ class NegativeBinomial(Family):
     def _held(self) -> dict[str, float]:
         return {"dispersion": self.dispersion, "shape": self.shape}
 
+    def _slopes(self, stats: Any) -> Any:
+        rates, weights, _ = self._posterior(stats)._quadrature()
+        rates = rates[..., None]
+        natural = np.concatenate([0 * rates, np.log(rates), -np.log1p(self._odds * rates)], -1)
+        return np.einsum("n...,n...s->...s", weights / weights.sum(0), natural)
+
     def _prior_sites(self, shape: tuple[int, ...] = ()) -> Params:
         prior = dist.Exponential(jnp.full(shape, 1 / self.prior_mean))
         return {"rate": numpyro.sample("rate", prior)}
@@ -162,12 +168,12 @@ class NegativeBinomial(Family):
         """In order of their effects, the other side's items fall in a run for each octave."""
         if not self.degree_corrected:
             return super()._of_zeros(zero, own, other, weights)
-        order = jnp.argsort(other)
-        totals = jnp.pad(jnp.cumsum((other[:, None] * weights)[order], 0), ((1, 0), (0, 0)))
+        order = xp.argsort(other)
+        totals = xp.pad(xp.cumsum((other[:, None] * weights)[order], 0), ((1, 0), (0, 0)))
         edges = np.r_[0, 2.0 ** (self._exponents[:-1] + 0.5), np.inf]
-        runs = jnp.diff(totals[jnp.searchsorted(other[order], edges / own[:, None])], axis=1)
+        runs = xp.diff(totals[xp.searchsorted(other[order], edges / own[:, None])], axis=1)
         exposure = runs.sum(1, keepdims=True)
-        stats = jnp.concatenate([exposure, 0 * exposure, runs / self._odds[:, None]], 1)
+        stats = xp.concatenate([exposure, 0 * exposure, runs / self._odds[:, None]], 1)
         return own[:, None, None] * stats
 
     @property
@@ -186,7 +192,7 @@ class NegativeBinomial(Family):
         octave, unit = self.octaves[0], 2.0 ** -self.octaves[0]
         for k in self._exponents[1:].tolist():
             above = effect >= 2 ** (k - 0.5)
-            octave, unit = jnp.where(above, k, octave), jnp.where(above, 2.0**-k, unit)
+            octave, unit = xp.where(above, k, octave), xp.where(above, 2.0**-k, unit)
         return effect, octave, effect * unit / self.dispersion
 
     def _posterior(self, stats: Stats) -> "Rates":
@@ -213,7 +219,7 @@ class Rates(NamedTuple):
     guess: Blockwise
 
     def log_density(self, rate: Blockwise) -> Blockwise:
-        return self.count * jnp.log(rate) - self._losses(rate)
+        return self.count * xp.log(rate) - self._losses(rate)
 
     def derivatives(self, rate: Blockwise) -> tuple[Blockwise, Blockwise]:
         """The first, and minus the second, in t."""
@@ -227,12 +233,12 @@ class Rates(NamedTuple):
         rate = self.guess
         for _ in range(steps):
             slope, curvature = self.derivatives(rate)
-            rate = rate * jnp.exp(jnp.minimum(jnp.maximum(slope / curvature, -1.5), 1.5))
+            rate = rate * xp.exp(xp.minimum(xp.maximum(slope / curvature, -1.5), 1.5))
         return rate
 
     def log_normaliser(self) -> Blockwise:
         _, weights, log_unit = self._quadrature()
-        return log_unit + jnp.log(weights.sum(0))
+        return log_unit + xp.log(weights.sum(0))
 
     def moments(self) -> tuple[Blockwise, Blockwise]:
         """The rate's mean and its squared coefficient of variation."""
@@ -248,22 +254,23 @@ class Rates(NamedTuple):
 
         The log normaliser is good to about 1e-4, and at worst, for a few wild counts, to 0.02.
         """
-        mode = jax.lax.stop_gradient(self.mode())
-        sd = jax.lax.stop_gradient(jax.lax.rsqrt(self.derivatives(mode)[1]))
+        held: Any = jax.lax.stop_gradient if in_jax(self) else np.asarray
+        mode = held(self.mode())
+        sd = held(1 / xp.sqrt(self.derivatives(mode)[1]))
         nodes = NODES.reshape(-1, *[1] * mode.ndim)
         steps = 2 * np.sinh(nodes) * sd
-        rates, peak = mode * jnp.exp(steps), self.count * jnp.log(mode)
+        rates, peak = mode * xp.exp(steps), self.count * xp.log(mode)
         logs = self.count * steps - self._losses(rates)
-        middle = jax.lax.stop_gradient(logs[CENTRE])
+        middle = held(logs[CENTRE])
         return (
             rates,
-            np.cosh(nodes) * jnp.exp(logs - middle),
-            peak + middle + jnp.log(2 * SPACING * sd),
+            np.cosh(nodes) * xp.exp(logs - middle),
+            peak + middle + xp.log(2 * SPACING * sd),
         )
 
     def _losses(self, rate: Float[Array, "..."]) -> Float[Array, "..."]:
-        each = zip(jnp.unstack(self.trials, axis=-1), self.odds, strict=True)
-        return sum((n * jnp.log(1 + odds * rate) for n, odds in each), self.decay * rate)
+        each = zip(xp.unstack(self.trials, axis=-1), self.odds, strict=True)
+        return sum((n * xp.log(1 + odds * rate) for n, odds in each), self.decay * rate)
 
 
 class _RateDistribution(dist.Distribution):

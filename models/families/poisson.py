@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import scipy.special
 import scipy.stats
-from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
 from coclust_ppl.models.errors import InputError, check_finite, check_positive
 from coclust_ppl.models.families.base import Effect, Family, Params, Profile, Stats
-from coclust_ppl.models.families.special import log_gamma
+from coclust_ppl.models.families.special import log_gamma, xlogy, xp
 
 # Beyond this, x log(x) keeps too few digits for likelihoods to be compared.
 LARGEST_COUNT = 1e9
@@ -85,15 +85,15 @@ class Poisson(Family):
         return x + self.shift
 
     def statistics(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells stats"]:
-        return jnp.stack(jnp.broadcast_arrays(self._exposure(effect), x), -1)
+        return xp.stack(xp.broadcast_arrays(self._exposure(effect), x), -1)
 
     def log_base(self, x: Float[Array, "*cells"], effect: Effect) -> Float[Array, "*cells"]:
         return xlogy(x, self._exposure(effect)) - log_gamma(x + 1)
 
     def log_marginal(self, stats: Stats) -> Float[Array, "*blocks"]:
         shape, rate = self._posterior(stats)
-        prior = log_gamma(self.alpha) - self.alpha * jnp.log(self.beta)
-        return log_gamma(shape) - shape * jnp.log(rate) - prior
+        prior = log_gamma(self.alpha) - self.alpha * xp.log(self.beta)
+        return log_gamma(shape) - shape * xp.log(rate) - prior
 
     def parameters(self, stats: Stats) -> Params:
         return {"rate": numpyro.sample("rate", dist.Gamma(*self._posterior(stats)))}
@@ -132,6 +132,10 @@ class Poisson(Family):
     def _description(self) -> list[str]:
         name, *notes = super()._description()
         return [name, *[f"shifted by {self.shift:g}"] * bool(self.shift), *notes]
+
+    def _slopes(self, stats: Any) -> Any:
+        shape, rate = self._posterior(stats)
+        return np.stack([-shape / rate, scipy.special.digamma(shape) - np.log(rate)], -1)
 
     def _unbound(self) -> Family:
         return self._with(beta=None)

@@ -1,19 +1,50 @@
-"""The log gamma function and its derivatives, for positive arguments.
+"""Functions of NumPy's arrays and of JAX's alike, and the log gamma function and its derivatives.
+
+JAX compiles for every shape, so the greedy search evaluates the built-in families in NumPy.
 
 JAX's log gamma functions also handle negative arguments, whose reflection formulas take most of the
-time to compile and to run. These shift the argument up and apply Stirling's series.
+time to compile and to run. Ours shift the argument up and apply Stirling's series.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+import scipy.special
 from jaxtyping import Array, Float
 
 _SHIFT = 8
 _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730)
 
 Real = Float[Array, "..."]
+
+
+def in_jax(*trees: Any) -> bool:
+    """Whether any array in these is JAX's, or is being traced."""
+    return any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees))
+
+
+class _Either:
+    """``xp.f`` is ``jax.numpy.f`` if any argument is JAX's, and otherwise ``numpy.f``."""
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        return lambda *args, **kwargs: getattr(jnp if in_jax(args) else np, name)(*args, **kwargs)
+
+
+xp = _Either()
+
+
+def log_gamma(x: Any) -> Real:
+    """The log of the gamma function, for positive arguments."""
+    return _log_gamma(x) if in_jax(x) else scipy.special.gammaln(x)
+
+
+def xlogy(x: Any, y: Any) -> Real:
+    """``x * log(y)``, and 0 where x is."""
+    return (jax.scipy if in_jax(x, y) else scipy).special.xlogy(x, y)
 
 
 def _series(x: Real, coefficients: list[float]) -> Real:
@@ -44,8 +75,7 @@ def _shifted(x: Real) -> tuple[Real, Real, tuple[Real, Real, Real]]:
 
 
 @jax.custom_jvp
-def log_gamma(x: Real) -> Real:
-    """The log of the gamma function."""
+def _log_gamma(x: Real) -> Real:
     y, inverse, (product, _, _) = _shifted(x)
     tail = _series(inverse, [b / (2 * n * (2 * n - 1)) for n, b in enumerate(_BERNOULLI, 1)])
     stirling = (x - 0.5) * jnp.log(y) - y + 0.5 * math.log(2 * math.pi) + inverse * tail
@@ -66,7 +96,7 @@ def trigamma(x: Real) -> Real:
     return inverse * (1 + inverse * (0.5 + inverse * _series(inverse, [*_BERNOULLI]) + reciprocals))
 
 
-log_gamma.defjvps(lambda tangent, _, x: tangent * digamma(x))
+_log_gamma.defjvps(lambda tangent, _, x: tangent * digamma(x))
 
 
 def log_beta(concentration: Float[Array, "*batch parts"]) -> Float[Array, "*batch"]:

@@ -19,6 +19,7 @@ FOLDERS = [
     "models",
     "inference.core",
     "inference.structures",
+    "inference.search",
     "inference.common",
     "inference",
     "_util",

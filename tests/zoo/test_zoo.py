@@ -34,6 +34,8 @@ ZOO = {
     "MPCC": (cc.MPCC("gaussian", max_blocks=16), SAMPLED),
     "DPCCE": (cc.DPCCE("gaussian", max_clusters=8), SAMPLED | BASES),
     "MPCCE": (cc.MPCCE("gaussian", max_blocks=16), SAMPLED | BASES),
+    "LBM": (cc.LBM(2, 3, "gaussian"), {"method": "greedy", "chains": 2, "steps": 4}),
+    "ProfileCC": (cc.ProfileCC(2), {"chains": 2, "steps": 4}),
     "AdditiveCC": (cc.AdditiveCC(1, 3, "gaussian", n_features=0), SAMPLED),
 }
 OTHER_METHODS = {
@@ -42,6 +44,7 @@ OTHER_METHODS = {
     "BCC svi": (ZOO["BCC"][0], SHORT | {"method": "svi"}),
     "BCC mcmc": (ZOO["BCC"][0], SHORT | {"method": "mcmc", "warmup": 5}),
     "BOSC gibbs": (ZOO["BOSC"][0], SAMPLED | {"method": "gibbs"}),
+    "ProfileCC gibbs": (ZOO["ProfileCC"][0], SAMPLED | {"method": "gibbs"}),
     "DPCC mcmc": (ZOO["DPCC"][0], SHORT | {"method": "mcmc", "warmup": 5}),
 }
 pytestmark = [

@@ -77,7 +77,8 @@ def _chosen(file: File, options: Options) -> tuple[str, Sheet, str, list[str]]:
     def sheet(name: str) -> Sheet:
         survey = surveys.get(name) or (survey_xlsx(archive, name) if archive else Survey())
         survey.check_size(name, file.on_disk)
-        return Sheet(book.get_sheet_by_name(name).to_python(skip_empty_area=False), survey)
+        cells = book.get_sheet_by_name(name, load_merged_cells=False)
+        return Sheet(cells.to_python(skip_empty_area=False), survey)
 
     with closing(calamine.load_workbook(io.BytesIO(data))) as book:
         names = [s.name for s in book.sheets_metadata if s.typ == calamine.SheetTypeEnum.WorkSheet]

@@ -85,17 +85,6 @@ def test_special_functions_match_scipy(run):
     close(run(special.trigamma)(x), scipy.special.polygamma(1, x), 1e-12)
 
 
-def test_vectorised_logs_and_exponentials_are_numpys():
-    near_one = 1 + np.linspace(-1e-6, 1e-6, 101)
-    x = np.concatenate([np.geomspace(1e-307, 1e308, 5000), near_one, [0, -1, np.inf, np.nan]])
-    with np.errstate(all="ignore"):
-        np.testing.assert_allclose(jax.jit(special.log)(x), np.log(x), 1e-15)
-    slopes = jax.jit(jax.grad(lambda x: special.log(x).sum()))(x[:4000])
-    np.testing.assert_allclose(slopes, 1 / x[:4000])
-    x = -np.concatenate([np.geomspace(1e-9, 700, 5000), [0, 750, 1e30, np.inf, np.nan]])
-    np.testing.assert_allclose(jax.jit(special.exp_of_negative)(x), np.exp(x), 2e-13)
-
-
 @pytest.mark.parametrize("n", [0, 1, 1024, 1025, 16_385, 80_000, 10**7])
 def test_padding_is_small_and_shared(n):
     assert n <= padded_length(n) <= max(1024, 2 * n if n <= 16_384 else 1.25 * n)

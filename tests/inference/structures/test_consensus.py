@@ -10,7 +10,6 @@ from sklearn.metrics import adjusted_rand_score, mutual_info_score
 from coclust_ppl.inference.structures.consensus import (
     least_binder,
     least_information,
-    led_by_labels,
     stability,
 )
 from coclust_ppl.inference.structures.grids import TruncatedGrid

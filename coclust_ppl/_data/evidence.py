@@ -1,0 +1,202 @@
+"""The marginal likelihood of a sample under each family, from a short search.
+
+All are of the same events: that each value lies in its own bin. So a density is multiplied by the
+bin's width in its own units, and whatever was estimated beforehand is charged for.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from coclust_ppl._data.columns import ByCol, Coding, Moments
+from coclust_ppl._data.sample import Sample
+from coclust_ppl.families import ByColumn, Family, Gaussian, NegativeBinomial, Poisson, Profile
+from coclust_ppl.inference.common.effects import estimate_effects
+from coclust_ppl.inference.search.cells import Cells, Statistics
+from coclust_ppl.inference.search.families import InNumpy
+from coclust_ppl.inference.search.grid import GridObjective
+from coclust_ppl.inference.search.learning import cost_of_factors, dispersion_of, with_learnt_noise
+from coclust_ppl.inference.search.objective import Pair
+from coclust_ppl.inference.search.prior import AxisPrior
+
+# A trial has at most this many clusters on an axis.
+TRIAL_CLUSTERS = 12
+
+
+class Choice(NamedTuple):
+    """A bound family, how the columns' values become its own, and why, if it was chosen.
+
+    ``open`` has, for each of its parts that leaves something to the data, the setting: a Gaussian,
+    a negative binomial, or ``"count"`` for that or a Poisson.
+    """
+
+    family: Family
+    coding: Coding | None = None
+    open: tuple[Any, ...] = ()
+    reason: str = ""
+    evidence: float = math.nan
+
+
+def grid_of(sizes: tuple[int, int] | None) -> Callable[[Statistics], Any]:
+    """The objective for trials, given a model's numbers of clusters."""
+    rows, cols = (AxisPrior(min(n, TRIAL_CLUSTERS)) for n in sizes or (TRIAL_CLUSTERS,) * 2)
+    return lambda statistics: GridObjective(statistics, (rows, cols), TRIAL_CLUSTERS)
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """``profile`` and ``moments`` are of all the data. ``share`` counts an undirected link once."""
+
+    sample: Sample
+    profile: Profile
+    moments: Callable[[], Moments] | None
+    objective: Callable[[Statistics], Any]
+    share: float = 1.0
+
+    def ranked(self, choices: list[Choice]) -> list[Choice]:
+        """With what they left open learnt, and their evidence; the best first."""
+        found, starts = [], {}  # type: ignore[var-annotated]
+        for choice in choices:
+            # Families of the same values, with the same factors, find much the same blocks.
+            key = id(choice.coding), choice.family.effects
+            choice, starts[key] = self._tried(choice, starts.get(key))
+            found.append(choice)
+        return sorted(found, key=lambda x: -x.evidence)
+
+    @functools.cached_property
+    def bins(self) -> ByCol:
+        """The width of each column's: 1 for whole numbers, and otherwise its values' least gap."""
+        cells, levels = self.sample.cells, self.profile.levels
+        if self.profile.whole:
+            return np.ones(cells.shape[1])
+        if levels is not None and len(levels) ** 2 <= self.profile.n_values:
+            return np.full(cells.shape[1], np.diff(levels).min(initial=np.abs(levels).max()))
+        order = np.lexsort((cells.values, cells.cols))
+        cols, values, bins = cells.cols[order], cells.values[order], np.full(cells.shape[1], np.inf)
+        apart = (np.diff(cols) == 0) & (np.diff(values) > 0)
+        np.minimum.at(bins, cols[1:][apart], np.diff(values)[apart])
+        bins[np.isinf(bins)] = bins.min(initial=math.sqrt(self.profile.variance) or 1)
+        return np.where(np.bincount(cols, values % 1 > 0, len(bins)), bins, 1)
+
+    def _tried(self, choice: Choice, before: tuple[Any, Pair] | None) -> tuple[Choice, Any]:
+        rng, cells = np.random.default_rng(0), self._encoded(choice)
+        if before is None:
+            objective = self.objective(self._statistics(cells, choice))
+            labels = objective.start(rng)
+        else:
+            objective, labels = before
+        for _ in range(2 if any(choice.open) and before is None else 1):
+            choice, objective = self._learnt(choice, cells, objective, labels)
+            labels = objective.step(rng, labels, 1.0)
+        if any(choice.open):
+            choice, objective = self._learnt(choice, cells, objective, labels)
+        evidence = objective.log_joint(labels) + self.share * self._binned(
+            choice, objective, labels
+        )
+        if choice.family.effects == "scale":
+            evidence -= self.share * cost_of_factors(objective.statistics, (0, 1))
+        if choice.coding is not None:
+            standardised = np.array(
+                [bool(getattr(x, "standardize", 0)) for x in choice.family._parts]
+            )
+            evidence -= self.cost_of_units(standardised[choice.coding.types[self.sample.at[1]]])
+        return choice._replace(evidence=evidence), (objective, labels)
+
+    def _encoded(self, choice: Choice) -> Cells:
+        cells, family = self.sample.cells, choice.family
+        x = cells.values
+        x = choice.coding.encode(x, self.sample.at[1][cells.cols]) if choice.coding else x
+        zero = None if cells.zero is None else float(family.encode(np.zeros(1))[0])
+        return replace(cells, values=np.where(np.isnan(x), np.nan, family.encode(x)), zero=zero)
+
+    def _statistics(self, cells: Cells, choice: Choice) -> Statistics:
+        family, types = choice.family, choice.coding and choice.coding.types[self.sample.at[1]]
+        # A Poisson's factors will do for a trial.
+        simple = Poisson(1.0, 1.0, degree_corrected=True) if family.effects == "scale" else family
+        effects = estimate_effects(cells, simple, cells.shape, self.share < 1)
+        return Statistics(
+            cells, InNumpy(family), effects.typed(types if family.effects == "type" else None).means
+        )
+
+    def _learnt(
+        self, choice: Choice, cells: Cells, objective: Any, labels: Pair
+    ) -> tuple[Choice, Any]:
+        """And the objective under it. What does not depend on the family is kept."""
+
+        def under(family: Family) -> Any:
+            own = objective.statistics
+            if own.family.family is family:
+                return objective
+            new = replace(objective, statistics=Statistics(cells, InNumpy(family), own.effects))
+            vars(new)["points"] = objective.points
+            return new
+
+        family, objective = choice.family, under(choice.family)
+        if not any(choice.open):
+            return choice, objective
+        stats, parts = objective.block_stats(labels), list(family._parts)
+        each = [x for _, x in family._split(stats)] if isinstance(family, ByColumn) else [stats]
+        types = np.asarray(objective.statistics.effects.col) * (family.effects == "type")
+        for t, (setting, part) in enumerate(zip(choice.open, family._parts, strict=True)):
+            if isinstance(part, Gaussian) and setting:
+                parts[t] = with_learnt_noise(setting, part, each[t])
+            elif setting:
+                rates = np.asarray(part.mean(each[t], 1.0))
+                dispersion, gain, octaves = dispersion_of(
+                    objective.statistics, labels, rates, types == t
+                )
+                if setting != "count":
+                    octaves = (setting.octaves or octaves) if part.effects else (0, 0)
+                    parts[t] = part._with(
+                        dispersion=setting.dispersion or dispersion, octaves=octaves
+                    )
+                elif isinstance(part, Poisson) and gain > math.log(len(cells.values) + 1):
+                    parts[t] = NegativeBinomial(
+                        dispersion, prior_mean=1 / part.beta, octaves=(0, 0)
+                    )
+        family = family._with(_parts=tuple(parts)) if isinstance(family, ByColumn) else parts[0]
+        return choice._replace(family=family), under(family)
+
+    def _binned(self, choice: Choice, objective: Any, labels: Pair) -> float:
+        """What turns the objective's log density into the log probability of the bins."""
+        family, own = choice.family, objective.statistics
+        if (
+            family._kind == "count"
+            and self.profile.levels is not None
+            and self.profile.highest == 1
+        ):
+            # A link is seen where the count is one or more.
+            at = own.cells.values == 1
+            rows, cols = own.cells.rows[at], own.cells.cols[at]
+            stats = objective.block_stats(labels)[labels[0][rows], labels[1][cols]]
+            rates = family.mean(stats, own.effects.row[rows] * own.effects.col[cols])
+            return float(np.log(np.expm1(rates) / rates).sum())
+        bins = self.bins / (choice.coding.scales[self.sample.at[1]] if choice.coding else 1)
+        spans, found = getattr(family, "_slices", [slice(0, None)]), 0.0
+        for part, span in zip(family._parts, spans, strict=True):
+            if isinstance(part, Gaussian):
+                counts = own.within(1, labels[0])[:, span.start]
+                added = counts * ((bins**2 - part.resolution**2) / (12 * part.scale**2))[:, None]
+                stats: Any = objective.block_stats(labels)[..., span]
+                rounded = stats.copy()
+                np.add.at(rounded[..., 2].T, labels[1], added.clip(0))
+                found += (part.log_marginal(rounded) - part.log_marginal(stats)).sum()
+                found += counts.sum(1) @ np.log(bins)
+        return found
+
+    def cost_of_units(self, standardised: Bool[np.ndarray, " cols"]) -> float:
+        """Of the means and standard deviations of these columns, about as by Laplace's method."""
+        assert self.moments is not None
+        whole, cols = self.moments(), self.sample.at[1]
+        own = whole.only(cols)
+        distances = np.abs(own.means - np.median(whole.means)) / np.maximum(own.sds, self.bins)
+        costs = 1 + np.log1p(own.counts) + np.log1p(distances)
+        shares = np.bincount(self.sample.cells.cols, minlength=len(cols)) / np.maximum(
+            own.counts, 1
+        )
+        return float((costs * shares) @ standardised)

@@ -1,0 +1,1 @@
+"""Inference for ProfileCC, in NumPy."""

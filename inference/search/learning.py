@@ -1,0 +1,98 @@
+"""What a family leaves to the data, learnt within the blocks that a search has found."""
+
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import minimize_scalar
+from scipy.special import gammaln, xlogy
+
+from coclust_ppl.inference.search.cells import Statistics
+from coclust_ppl.inference.search.families import Stats
+from coclust_ppl.inference.search.objective import Pair
+from coclust_ppl.models.families import Gaussian
+from coclust_ppl.models.families.gaussian import LEAST_GUESS
+
+# The priors on offer for the blocks' variances: multiples of the pooled one, and their strengths.
+NOISES, NOISE_STRENGTHS = 2.0 ** np.arange(-6, 2), 3 * 4.0 ** np.arange(5)
+LEAST_DISPERSION, MOST_DISPERSION = 1e-4, 100.0
+# Absent zeros are represented by at most about this many rows by as many columns.
+MOST_ZEROS = 100
+
+
+def with_learnt_noise(setting: Gaussian, bound: Gaussian, stats: Stats) -> Gaussian:
+    """The prior that gives these blocks the highest marginal likelihood, where the user set none."""
+    stats = stats.reshape(-1, stats.shape[-1])
+    count, total, squares = stats[stats[:, 0] > 0.5].T
+    pooled = (squares - total**2 / count).sum() / (count - 1).sum() if (count > 1.5).any() else 1
+    noise, strength = np.meshgrid(
+        np.clip(pooled * NOISES, LEAST_GUESS, 1), setting.noise_strength or NOISE_STRENGTHS
+    )
+
+    def at(noise: Any, strength: Any) -> Gaussian:
+        # The means' prior is as wide as the data, whatever the noise.
+        weight = setting.mean_strength or noise
+        return bound._with(noise=noise, noise_strength=strength, mean_strength=weight)
+
+    fits = at(noise.reshape(-1, 1), strength.reshape(-1, 1)).log_marginal(stats)  # type: ignore[arg-type]
+    best = int(np.argmax(fits.sum(1)))
+    return at(float(f"{noise.flat[best]:.6g}"), float(strength.flat[best]))
+
+
+def dispersion_of(
+    own: Statistics, labels: Pair, rates: Float[np.ndarray, "K L"], cols: Any
+) -> tuple[float, float, tuple[int, int]]:
+    """For the counts in these columns, given their blocks' mean ``rates``: the likeliest
+    dispersion, what it gains on a Poisson, and the octaves of exposure in which it matters.
+    """
+    cells, scaled = own.cells, own.family.family.effects == "scale"
+    factors = [np.asarray(x) if scaled else np.ones(len(x)) for x in own.effects]
+
+    def at(rows: Any, cols: Any) -> tuple[np.ndarray, np.ndarray]:
+        exposures = factors[0][rows] * factors[1][cols]
+        return exposures.ravel(), (exposures * rates[labels[0][rows], labels[1][cols]]).ravel()
+
+    used = cols[cells.cols] & ~np.isnan(cells.values)
+    x, (exposures, means) = cells.values[used], at(cells.rows[used], cells.cols[used])
+    every, repeats = means, 1.0
+    if cells.zero is not None:
+        some = [np.argsort(f)[(step := len(f) // MOST_ZEROS + 1) // 2 :: step] for f in factors]
+        exposures, every = at(some[0][:, None], some[1])
+        repeats = cells.n_observed / len(every)
+    if not x.any():
+        return LEAST_DISPERSION, 0.0, (0, 0)
+    (levels, counts), (x, means) = np.unique(x, return_counts=True), (x[x > 0], means[x > 0])
+
+    def loss(log_dispersion: float) -> float:
+        shape = math.exp(-log_dispersion)
+        rising = gammaln(levels + shape) - gammaln(shape) - levels * math.log(shape)
+        zeros = repeats * shape * np.log1p(every / shape).sum()
+        return float(zeros + x @ np.log1p(means / shape) - counts @ rising)
+
+    # Large counts show far smaller dispersions.
+    bounds = math.log(LEAST_DISPERSION / max(every.mean(), 1)), math.log(MOST_DISPERSION)
+    found = minimize_scalar(loss, bounds=bounds, options={"xatol": 0.02})
+    low, high = np.rint(np.log2(np.quantile(exposures, [0.02, 0.995]))).astype(int).tolist()
+    # Below this, the dispersion adds under a quarter to the variance at the mean rate.
+    least = math.floor(math.log2(0.25 * exposures.sum() / every.sum()) - found.x / math.log(2))
+    octaves = min(max(low, least, high - 15), high), high
+    return math.exp(found.x), repeats * every.sum() - found.fun, octaves
+
+
+def cost_of_factors(own: Statistics, axes: tuple[int, ...]) -> float:
+    """What the evidence loses when row or column factors are integrated out, and not held.
+
+    Their Gamma prior has the shape that suits them best.
+    """
+    cost, shapes = 0.0, 2.0 ** np.arange(-2, 12)[:, None]
+    for axis in axes:
+        factors, others = np.asarray(own.effects[axis]), np.zeros(own.cells.shape[1 - axis], int)
+        exposure, total = own.within(axis, others)[:, :2, 0].T
+        exposure, total = np.maximum(exposure, 0), np.maximum(total, 0)
+        expected = exposure * (total.sum() + 1) / (exposure.sum() + 1)
+        marginal = gammaln(shapes + total) - gammaln(shapes) + shapes * np.log(shapes)
+        marginal -= (shapes + total) * np.log(shapes + expected / factors)
+        cost += (xlogy(total, factors) - expected).sum() - marginal.sum(1).max()
+        cost += math.log(len(shapes))
+    return cost
