@@ -93,7 +93,7 @@ def column_groups(columns: Variables) -> Int[Array, " cols"]:
     groups, n = jnp.arange(len(columns)), len(at := columns.grouped)
     if n < 2:
         return groups
-    prior = dist.Categorical(logits=jnp.where(np.tri(n, dtype=bool), 0.0, -jnp.inf))
+    prior = dist.Categorical(jnp.tri(n) / jnp.arange(1, n + 1)[:, None])
     first = jnp.asarray(numpyro.sample("follows", prior.to_event()))
     for _ in range(n.bit_length()):
         first = first[first]
@@ -144,14 +144,14 @@ class Rows(dist.Distribution):
         x, logs = jnp.zeros(shape).at[self.at].set(value), jnp.zeros(shape)
         if len(at := columns.grouped):
             seen = jnp.zeros(shape).at[self.at].set(1)[:, at]
-            y, slope = columns.take(at).transform(x[:, at])
+            y, rounding, log_width = columns.take(at).transform(x[:, at])
             factor = self._factor
             covariance = (factor @ factor.mT)[z] * seen[:, None] * seen[..., None]
             lower = jnp.linalg.cholesky(covariance + (1 - seen[:, None]) * jnp.eye(len(at)))
             residuals = (seen * (y - self.means[z][:, at]))[..., None]
             squares = solve_triangular(lower, residuals, lower=True)[..., 0] ** 2
-            squares += (slope * columns.resolution[at]) ** 2 / 12 * (self.root**2).sum(1)[z]
-            own = jnp.log(slope / jnp.diagonal(lower, 0, 1, 2)) - math.log(2 * math.pi) / 2
+            squares += rounding * (self.root**2).sum(1)[z]
+            own = log_width - jnp.log(jnp.diagonal(lower, 0, 1, 2)) - math.log(2 * math.pi) / 2
             logs = logs.at[:, at].set(own - squares / 2)
         if len(at := columns.single):
             counts, values = columns.kind[at] == "count", x[:, at]
@@ -167,9 +167,7 @@ class Rows(dist.Distribution):
         x = self.means[z]
         if len(at := columns.grouped):
             noise = self._factor[z] @ jax.random.normal(keys[0], (len(z), len(at), 1))
-            drawn = columns.take(at).inverse(x[:, at] + noise[..., 0])
-            nearest = jnp.clip(jnp.rint(drawn), 0, columns.n_levels[at] - 1)
-            x = x.at[:, at].set(jnp.where(columns.kind[at] == "ordered", nearest, drawn))
+            x = x.at[:, at].set(columns.take(at).inverse(x[:, at] + noise[..., 0]))
         if len(at := columns.single):
             logits = jnp.log(self.intensity[z][:, None] * (at[:, None] == columns.owners))
             level = jax.random.categorical(keys[1], logits) - np.searchsorted(columns.owners, at)

@@ -1,24 +1,29 @@
 """What ProfileCC knows of each column of a table: its type, and its transform."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.special import ndtr
 
 from coclust_ppl.models.families.special import xp
 
 Some = Int[np.ndarray, " some"]
+# Stands for an infinite cut, beyond which a standard normal has no mass.
+FAR = 40.0
 
 
 class Variable(NamedTuple):
     """One column. ``"real"`` and ``"ordered"`` ones are Gaussian after their transform.
 
-    With a positive ``bend`` that is ``log(1 + bend * (x - low)) / bend``, and with a negative one
-    its mirror image about ``high``. It goes on in a straight line beyond those two, and is then
-    standardised by ``centre`` and ``scale``. Values were rounded to ``resolution``.
+    With a positive ``bend`` a real column's is ``log(1 + bend * (x - low)) / bend``, and with a
+    negative one the mirror image about ``high``. It goes on in a straight line beyond those two,
+    and is then standardised by ``centre`` and ``scale``. Values were rounded to ``resolution``.
+    An ordered column's level is the number of ``cuts`` below its Gaussian value.
 
     ``"levels"`` are categorical, with the Dirichlet count ``prior``. A ``"count"`` is Poisson, and
     its rate's exponential prior has the mean ``prior``.
@@ -33,11 +38,24 @@ class Variable(NamedTuple):
     high: float = 0.0
     centre: float = 0.0
     scale: float = 1.0
+    cuts: tuple[float, ...] = ()
+
+
+class Transformed(NamedTuple):
+    """A value's bin on the Gaussian scale: its mean, its variance, and the log of its width.
+
+    The log density averaged over the bin, plus that log, is a lower bound on the bin's log
+    probability. For a real column it is the width per unit, so that the sum is a log density.
+    """
+
+    mean: Any
+    variance: Any
+    log_width: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """Each field of :class:`Variable`, as an array over the columns."""
+    """Each field of :class:`Variable`, as an array over the columns. ``cuts`` are padded."""
 
     kind: Any
     n_levels: Any
@@ -48,10 +66,20 @@ class Variables:
     high: Any
     centre: Any
     scale: Any
+    cuts: Float[np.ndarray, "cols levels+1"]
 
     @staticmethod
     def of(each: Sequence[Sequence[Any]]) -> "Variables":
-        return Variables(*map(np.array, zip(*each, strict=True)))
+        *fields, cuts = zip(*each, strict=True)
+        most = max(map(len, cuts))
+        padded = [(-FAR, *own, *[FAR] * (1 + most - len(own))) for own in cuts]
+        return Variables(*map(np.array, [*fields, padded]))
+
+    def each(self) -> tuple[Variable, ...]:
+        """The inverse of ``of``."""
+        *fields, cuts = (getattr(self, name).tolist() for name in Variable._fields)
+        own = [tuple(x for x in line if abs(x) < FAR) for line in cuts]
+        return tuple(map(Variable._make, zip(*fields, own, strict=True)))
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -80,18 +108,37 @@ class Variables:
         counts, prior = self.kind[self.owners] == "count", self.prior[self.owners]
         return np.where(counts, 1, prior), np.where(counts, 1 / prior, 1)
 
-    def transform(self, x: Any) -> tuple[Any, Any]:
-        """The Gaussian values, and the transform's slope. The last axis is of these columns."""
+    def transform(self, x: Any) -> Transformed:
+        """The last axis is of these columns. NaN stays NaN."""
+        y, slope = self._bent(x)
+        found = Transformed(y, (slope * self.resolution) ** 2 / 12, xp.log(slope))
+        if not (ordered := self.kind == "ordered").any():
+            return found
+        levels = xp.clip(xp.nan_to_num(x), 0, self.cuts.shape[1] - 2).astype(int)
+        at = np.arange(len(self)) * (self.cuts.shape[1] - 1) + levels
+        pairs = zip(self._levels, found, strict=True)
+        return Transformed(*(xp.where(ordered, xp.take(a, at) + 0 * x, b) for a, b in pairs))
+
+    def inverse(self, y: Any) -> Any:
+        """The values whose transform this is."""
+        (low, below), (high, above) = self._bent(self.low), self._bent(self.high)
+        inside, bend = xp.clip(y, low, high), np.where(self.bend, self.bend, 1)
+        logs = self.centre + self.scale * inside
+        x = xp.expm1(self.bend * logs) / bend + np.where(self.bend > 0, self.low, self.high)
+        x = xp.where(self.bend == 0, logs, x) + (y - inside) / xp.where(y < low, below, above)
+        return xp.where(self.kind == "ordered", (y[..., None] > self.cuts[:, 1:]).sum(-1), x)
+
+    def _bent(self, x: Any) -> tuple[Any, Any]:
         inside, bend = xp.clip(x, self.low, self.high), np.where(self.bend, self.bend, 1)
         stretched = self.bend * (inside - np.where(self.bend > 0, self.low, self.high))
         slope = 1 / (1 + stretched)
         y = xp.where(self.bend == 0, inside, xp.log1p(stretched) / bend) + slope * (x - inside)
         return (y - self.centre) / self.scale, slope / self.scale
 
-    def inverse(self, y: Any) -> Any:
-        """The values that have this transform."""
-        (low, below), (high, above) = self.transform(self.low), self.transform(self.high)
-        inside, bend = xp.clip(y, low, high), np.where(self.bend, self.bend, 1)
-        logs = self.centre + self.scale * inside
-        x = xp.expm1(self.bend * logs) / bend + np.where(self.bend > 0, self.low, self.high)
-        return xp.where(self.bend == 0, logs, x) + (y - inside) / xp.where(y < low, below, above)
+    @functools.cached_property
+    def _levels(self) -> Transformed:
+        """Of a standard normal within each level's cuts. Its entropy stands for the width."""
+        heights = np.exp(-(self.cuts**2) / 2) / math.sqrt(2 * math.pi)
+        mass = np.maximum(np.diff(ndtr(self.cuts)), 1e-300)
+        mean, square = -np.diff(heights) / mass, 1 - np.diff(self.cuts * heights) / mass
+        return Transformed(mean, square - mean**2, np.log(mass) + (math.log(2 * math.pi) + square) / 2)

@@ -189,13 +189,16 @@ class Trials:
                 found += counts.sum(1) @ np.log(bins)
         return found
 
-    def cost_of_units(self, standardised: Bool[np.ndarray, " cols"]) -> float:
-        """Of the means and standard deviations of these columns, about as by Laplace's method."""
+    def cost_of_units(self, standardised: Bool[np.ndarray, " cols"], held: bool = True) -> float:
+        """Of these columns' own means and standard deviations, about as by Laplace's method.
+
+        Unless they are ``held``, they only centre a prior, and need be known only roughly.
+        """
         assert self.moments is not None
         whole, cols = self.moments(), self.sample.at[1]
         own = whole.only(cols)
         distances = np.abs(own.means - np.median(whole.means)) / np.maximum(own.sds, self.bins)
-        costs = 1 + np.log1p(own.counts) + np.log1p(distances)
+        costs = 1 + held * np.log1p(own.counts) + np.log1p(distances)
         shares = np.bincount(self.sample.cells.cols, minlength=len(cols)) / np.maximum(
             own.counts, 1
         )

@@ -4,8 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, xlogy
+from scipy.special import gammaln, ndtri, xlogy
 
+from coclust_ppl._data.choice import MOST_TRIED_LEVELS
 from coclust_ppl._data.columns import declared_columns, kind_of, values_by_column
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.matrix import Matrix
@@ -26,8 +27,8 @@ Z_SCORES = Gaussian(0.0, 1.0, resolution=0.0, standardize=True)
 def typed(matrix: Matrix, given: ByColumn) -> ByColumn:
     """The setting, with a family for each column of numbers.
 
-    Those are Gaussian, so that they can join groups, unless they have two values or are better
-    taken for Poisson counts.
+    Those are ordered if they have few values, or else Gaussian, so that they can join groups; unless
+    they have two values, or are better taken for Poisson counts.
     """
     require_memory(400 * matrix.shape[0] * matrix.shape[1], "ProfileCC on this table", "Use DPCC.")
     each, columns, found = values_by_column(matrix), declared_columns(matrix), dict(given.columns)
@@ -35,8 +36,9 @@ def typed(matrix: Matrix, given: ByColumn) -> ByColumn:
     for j, (name, x, column) in enumerate(zip(matrix.col_names, each, columns, strict=True)):
         setting: Any = found.get(name, given.default)
         declared = column is not None and column.categories is not None
-        if setting == "auto" and not declared and kind_of(x, column) != "binary":
-            setting = "poisson" if counts[j] else "gaussian"
+        if setting == "auto" and not declared and (kind := kind_of(x, column)) != "binary":
+            scale = kind == "ordered" and len(np.unique(x)) <= MOST_TRIED_LEVELS
+            setting = "ordered" if scale else "poisson" if counts[j] else "gaussian"
         if setting == "gaussian" or type(setting) is Gaussian:
             setting = Z_SCORES
         elif setting == "negative-binomial" or not (
@@ -55,7 +57,7 @@ def plain_variables(data: Dataset) -> list[Variable]:
     found, sizes = [], data.schema.n_levels(np.arange(data.shape[1])).tolist()
     for kind, n in zip(data.schema.kinds().tolist(), sizes, strict=True):
         if kind == "ordered" and n > 2:
-            found.append(Variable(kind, n, resolution=1.0, centre=(n - 1) / 2, scale=n / 4))
+            found.append(Variable(kind, n, cuts=_cuts(np.ones(n))))
         else:
             found.append(Variable("levels", n, min(1.0, 3 / n)) if n else Variable(kind))
     return found
@@ -69,6 +71,9 @@ def described(data: Dataset) -> tuple[np.ndarray, Variables]:
         levels = np.unique(x := x[~np.isnan(x)])
         if found[j].kind == "count":
             found[j] = found[j]._replace(prior=float((x.sum() + 1) / (len(x) + 1)))
+        elif found[j].kind == "ordered":
+            repeats = np.bincount(x.astype(int), minlength=found[j].n_levels)
+            found[j] = found[j]._replace(cuts=_cuts(repeats + 0.5))
         elif found[j].kind == "real" and len(levels) == 1:
             found[j] = Variable("levels", 1)
         elif found[j].kind == "real" and len(levels):
@@ -95,8 +100,12 @@ def variables_of(data: Dataset) -> tuple[Variable, ...]:
         objective = objective.only(0, dealt < n_rows)
     if (columns.kind == "real").any():
         columns = transformed(transformed(objective, values, False), values, True).table.columns
-    fields = (getattr(columns, name).tolist() for name in Variable._fields)
-    return tuple(map(Variable._make, zip(*fields, strict=True)))
+    return columns.each()
+
+
+def _cuts(repeats: np.ndarray) -> tuple[float, ...]:
+    """Those of a standard normal whose levels occur this often."""
+    return tuple(ndtri(repeats.cumsum()[:-1] / repeats.sum()).tolist())
 
 
 def _counts(matrix: Matrix, each: list[np.ndarray]) -> np.ndarray:

@@ -57,12 +57,10 @@ class Predictive(NamedTuple):
     def log_prob(self, x: ByCell) -> ByCell:
         columns, logs = self.columns, np.zeros(self.loc.shape)
         if (at := columns.kind == "real").any():
-            y, slope = columns.take(at).transform(x[at])
-            logs[:, at] = _log_normal(y, self.loc[:, at], self.sd[:, at]) + np.log(slope)
+            y, _, log_width = columns.take(at).transform(x[at])
+            logs[:, at] = _log_normal(y, self.loc[:, at], self.sd[:, at]) + log_width
         if (at := columns.kind == "ordered").any():
-            own, ends = columns.take(at), x[at] + np.array([[-0.5], [0.5]])
-            ends = np.where(ends < 0, -np.inf, np.where(ends > own.n_levels - 1, np.inf, ends))
-            low, high = ((end - own.centre) / own.scale - self.loc[:, at] for end in ends)
+            low, high = (columns.cuts[at, x[at].astype(int) + i] - self.loc[:, at] for i in (0, 1))
             logs[:, at] = np.log(ndtr(high / self.sd[:, at]) - ndtr(low / self.sd[:, at]) + 1e-300)
         if (at := columns.kind == "count").any():
             logs[:, at] = x[at] * np.log(self.loc[:, at]) - self.loc[:, at] - gammaln(x[at] + 1)
@@ -78,7 +76,6 @@ class Predictive(NamedTuple):
         """In these clusters. ``y`` has the Gaussian values that are drawn already, or NaN."""
         columns, own = self.columns, (z, np.arange(len(z)))
         x = columns.inverse(np.where(np.isnan(y), rng.normal(self.loc[own], self.sd[own]), y))
-        x = np.where(columns.kind == "ordered", np.rint(x).clip(0, columns.n_levels - 1), x)
         x[columns.kind == "count"] = rng.poisson(self.loc[own][columns.kind == "count"])
         if (at := columns.kind == "levels").any():
             levels, sizes = np.arange(columns.n_levels[at].max()), columns.n_levels[at, None]
@@ -189,10 +186,7 @@ class ProfileDraws(Draws):
 
     @functools.cached_property
     def _columns(self) -> Variables:
-        own = self.table.columns
-        return Variables(
-            *(np.append(getattr(own, name), x) for name, x in Variable()._asdict().items())
-        )
+        return Variables.of([*self.table.columns.each(), Variable()])
 
     def _chunked(self, function: Any, *cells: np.ndarray) -> np.ndarray:
         return in_chunks(function, min(max(len(cells[0]), 1), 1 << 14), *cells)
@@ -210,7 +204,7 @@ class ProfileDraws(Draws):
         grouped = np.isin(cols, table.columns.grouped)
         places, counts = table.columns.grouped.searchsorted(cols[grouped]), columns.kind == "count"
         levels, seen = columns.kind == "levels", ~np.isnan(x)
-        y, slope = columns.transform(x)
+        y, rounding, _ = columns.transform(x)
         for i in thinned(len(self), most=most) if most else range(len(self)):
             sites = subset(self.values, i)
             explained = Parameters.of(sites, table.columns).explain(table)
@@ -225,7 +219,7 @@ class ProfileDraws(Draws):
             # An observed cell's own evidence is taken out of its row's.
             own = (
                 _log_normal(y, loc, variance**0.5)
-                - firmness * (slope * columns.resolution) ** 2 / 24
+                - firmness * rounding / 2
             )
             own[:, counts] = x[counts] * np.log(loc[:, counts]) - loc[:, counts]
             at = levels & seen

@@ -104,7 +104,7 @@ class ProfileObjective(Objective):
 
     def settled(self, view: View, labels: Pair, axis: int, z: Labels) -> Labels:
         for _ in range(0 if axis else PASSES):
-            own = self.view(0, (z, labels[1]))
+            own = self.view(0, self._regrouped(z))
             own = own if own.relevant.any() or own.parts else own.with_all()
             z, before = reassigned(own, z, PASSES, fixed=True), z
             if z is before:

@@ -44,10 +44,9 @@ class Table:
 
     @functools.cached_property
     def gaussian(self) -> tuple[np.ndarray, np.ndarray, float]:
-        """The grouped columns' transformed values, their rounding, and the log Jacobian."""
-        columns = self.columns.take(at := self.columns.grouped)
-        y, slope = columns.transform(self.values[:, at])
-        return y, (slope * columns.resolution) ** 2 / 12, float(np.nansum(np.log(slope)))
+        """The grouped columns' transformed values, their rounding, and their log widths."""
+        y, rounding, widths = self.columns.take(at := self.columns.grouped).transform(self.values[:, at])
+        return y, rounding, float(np.nansum(widths))
 
     def rows(self, groups: Labels) -> Rows:
         """Given every column's group."""

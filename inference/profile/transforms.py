@@ -35,16 +35,14 @@ def with_transforms(table: Table, labels: Pair, values: np.ndarray) -> Variables
         return columns
     seen, cost = ~np.isnan(x), math.log(2 * len(BENDS))
     counts, sizes = seen.sum(0), np.maximum(totals(z, 1.0 * seen), 1)
-    middle = np.take_along_axis(np.sort(x, 0), counts[None] // 2, 0)[0]
+    middle = np.take_along_axis(np.sort(x, 0), np.array([counts - 1, counts]) // 2, 0).mean(0)
     least = np.maximum(columns.resolution, 1e-9)
 
     def fits(bend: ByCol) -> ByCol:
-        y, slope = replace(columns, bend=bend, centre=0.0, scale=1.0).transform(x)
+        y, rounding, widths = replace(columns, bend=bend, centre=0.0, scale=1.0).transform(x)
         residuals = y - (totals(z, np.nan_to_num(y)) / sizes)[z]
-        squares = np.nansum(residuals**2 + (slope * columns.resolution) ** 2 / 12, 0)
-        return (
-            np.nansum(np.log(slope), 0) - counts * np.log(squares + 1e-300) / 2 - cost * (bend != 0)
-        )
+        squares = np.nansum(residuals**2 + rounding, 0) + 1e-300
+        return np.nansum(widths, 0) - counts * np.log(squares) / 2 - cost * (bend != 0)
 
     reaches = np.fmax(middle - columns.low, least), -np.fmax(columns.high - middle, least)
     bends = np.array([0 * least, *(real * bend / reach for reach in reaches for bend in BENDS)])
@@ -52,10 +50,10 @@ def with_transforms(table: Table, labels: Pair, values: np.ndarray) -> Variables
 
     def of_groups(bend: ByCol) -> ByCol:
         own = Table(x, standardised(replace(columns, bend=bend), x))
-        rows, slope = own.rows(labels[1]), own.columns.transform(x)[1]
+        rows, widths = own.rows(labels[1]), own.columns.transform(x).log_width
         packing, (moments, entropy) = rows.packing, pooled_covariance(rows, z)[1]
         scatter = moments.scatter(packing, NO_WEIGHT).sum(0)
-        jacobians = np.nansum(np.log(slope), 0) * (1 - (z.max() + 1) / len(z)) - cost * (bend != 0)
+        jacobians = np.nansum(widths, 0) * (1 - (z.max() + 1) / len(z)) - cost * (bend != 0)
         found = shared_marginal(packing, scatter, len(z) - z.max() - 1) + entropy
         found += packing.by_group(packing.packed(jacobians[columns.grouped]))
         return packing.unpacked(found[packing.group])

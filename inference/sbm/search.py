@@ -177,6 +177,8 @@ class PlantedView(NetworkView):
 
 
 class _Clusters(Clusters):
+    coupled = True
+
     def __init__(self, view: Any, stats: Between) -> None:
         self.view, self.stats = view, stats
 

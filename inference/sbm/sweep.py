@@ -63,10 +63,9 @@ def sweep(
                         sums[d, other, s] += links.stats[e, s]
 
     def count(i: int, k: int, sign: float) -> None:
-        z[i] = k if sign > 0 else -1
         sizes[k] += sign
-        for side in range(2):
-            masses[side, k] += sign * links.effects[side, i]
+        masses[0, k] += sign * links.effects[0, i]
+        masses[1, k] += sign * links.effects[1, i]
 
     def shift(k: int, sign: float) -> None:
         """Add the gathered node's pairs to the blocks of cluster k, or take them out."""
@@ -77,17 +76,19 @@ def sweep(
                         sign * sums[d, other, s]
                     )
 
-    def move(i: int, k: int) -> None:
-        """It leaves node i gathered."""
-        old = z[i]
-        if old >= 0:
-            count(i, old, -1.0)
+    def lift(i: int) -> None:
+        """Take node i out of any cluster, and gather it."""
+        own, sign = max(z[i], 0), -1.0 * (z[i] >= 0)
+        z[i] = -1
+        count(i, own, sign)
         gather(i)
-        if old >= 0:
-            shift(old, -1.0)
-        if k >= 0:
-            shift(k, 1.0)
-            count(i, k, 1.0)
+        shift(own, sign)
+
+    def move(i: int, k: int) -> None:
+        lift(i)
+        shift(k, 1.0)
+        count(i, k, 1.0)
+        z[i] = k
 
     def gain(k: int) -> float:
         """Of the marginal, if the gathered node joins cluster k."""
@@ -143,14 +144,14 @@ def sweep(
         members = members[np.argsort(rng.random(len(members)))]
         before, old, log_proposal = log_joint(), z.copy(), 0.0
         for i in members:
-            move(i, -1)
+            lift(i)
         for turn in range(-2, len(members)):
             i = (one, two)[turn + 2] if turn < 0 else members[turn]
             if z[i] >= 0:
                 continue
             k = a if i == one else b
             if turn >= 0:
-                move(i, -1)
+                lift(i)
                 odds = math.log((sizes[b] + added) / (sizes[a] + added)) + gain(b) - gain(a)
                 k = (b if rng.logistic() < odds else a) if splits else old[i]
                 log_proposal -= np.logaddexp(0, odds if k == a else -odds)
@@ -162,7 +163,7 @@ def sweep(
                 move(i, old[i])
 
     for turn in range(scans * n):
-        move(i := turn % n, -1)
+        lift(i := turn % n)
         used, empty, best, new = np.count_nonzero(sizes), sizes.argmin(), -np.inf, 0
         for k in range(most):
             if sizes[k] or k == empty:
@@ -172,4 +173,5 @@ def sweep(
                     best, new = score, k
         shift(new, 1.0)
         count(i, new, 1.0)
+        z[i] = new
     return fit(), stats

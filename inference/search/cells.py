@@ -81,7 +81,7 @@ class Statistics:
 
     def within(self, axis: int, others: Labels) -> Sums:
         """Each row's (0) or column's (1), within each of the other axis's clusters."""
-        each, width = self._matrices[axis], int(others.max()) + 1
+        each, width = self._matrix(axis), int(others.max()) + 1
         # SciPy adds up the cells that now share a place, in one pass.
         parts = each.data, others.astype(each.indices.dtype)[each.indices], each.indptr
         sums = sparse.csr_array(parts, (each.shape[0], width)).toarray()
@@ -89,7 +89,7 @@ class Statistics:
 
     def weighted(self, axis: int, weights: Float[np.ndarray, "other width"]) -> Sums:
         """The same under any weights."""
-        return self._with_zeros(axis, self._matrices[axis] @ weights, lambda: weights)
+        return self._with_zeros(axis, self._matrix(axis) @ weights, lambda: weights)
 
     @functools.cached_property
     def log_base(self) -> float:
@@ -121,8 +121,16 @@ class Statistics:
             yield at, self.family.combine(rows[cells.rows[at]], cols[cells.cols[at]])
 
     @functools.cached_property
-    def _matrices(self) -> list[sparse.csr_array]:
-        """For each axis, a line for each item and statistic. Stored cells hold what they add."""
+    def _matrices(self) -> dict[int, sparse.csr_array]:
+        return {}
+
+    def _matrix(self, axis: int) -> sparse.csr_array:
+        """It has a line for each item and statistic. Stored cells hold what they add."""
+        if axis not in self._matrices:
+            self._matrices[axis] = self._arranged(axis)
+        return self._matrices[axis]
+
+    def _arranged(self, axis: int) -> sparse.csr_array:
         cells, pieces = self.cells, []
         for at, effect in self._chunks():
             x = cells.values[at]
@@ -130,13 +138,10 @@ class Statistics:
             if cells.zero is not None:
                 zeros = self.family.statistics(np.full(len(x), cells.zero), effect)
                 stats = np.where(np.isnan(x)[:, None], 0, stats) - zeros
-            cell, which = np.nonzero(stats)
-            at_rows, at_cols = cells.rows[at][cell], cells.cols[at][cell]
-            pieces.append((at_rows, at_cols, which.astype(np.int32), stats[cell, which]))
-        rows, cols, which, data = map(np.concatenate, zip(*pieces, strict=True))
+            own, other = (cells.rows[at], cells.cols[at])[:: 1 - 2 * axis]
+            (cell, which), n_stats = np.nonzero(stats), stats.shape[1]
+            pieces.append((own[cell] * n_stats + which.astype(np.int32), other[cell], stats[cell, which]))
+        lines, others, data = map(np.concatenate, zip(*pieces, strict=True))
         pieces.clear()
-        n_stats, (n_rows, n_cols) = stats.shape[1], cells.shape
-        return [
-            sparse.csr_array((data, (rows * n_stats + which, cols)), (n_rows * n_stats, n_cols)),
-            sparse.csr_array((data, (cols * n_stats + which, rows)), (n_cols * n_stats, n_rows)),
-        ]
+        shape = cells.shape[axis] * n_stats, cells.shape[1 - axis]
+        return sparse.csr_array((data, (lines, others)), shape)

@@ -67,12 +67,7 @@ def merges(view: View, z: Labels) -> Iterator[tuple[int, int, float, float]]:
     what the log joint gains and what the likelihood does.
     """
     clusters, sizes, kinds = view.clusters(z), np.bincount(z), view.kinds_of(z)
-    heap: list[tuple[float, int, int, int, int]] = []
-
-    def exact(first: Some, second: Some) -> Float[np.ndarray, " some"]:
-        return clusters.gains(first, second) + view.prior.joining(
-            sizes[first], sizes[second], sizes
-        )
+    heap: list[tuple[float, int, int, int, int, float]] = []
 
     def offer(some: Some) -> None:
         allowed = (kinds[some, None] == kinds) & (sizes > 0)
@@ -84,18 +79,20 @@ def merges(view: View, z: Labels) -> Iterator[tuple[int, int, float, float]]:
         at, others = np.nonzero(allowed)
         first, second = np.unique(np.sort([some[at], others], 0), axis=1)
         if len(first):
-            for gain, a, b in zip(exact(first, second), first, second, strict=True):
+            fits = clusters.gains(first, second)
+            gains = fits + view.prior.joining(sizes[first], sizes[second], sizes)
+            for gain, fit, a, b in zip(gains, fits, first, second, strict=True):
                 if gain > -np.inf:
-                    heapq.heappush(heap, (-gain, a, b, sizes[a], sizes[b]))
+                    heapq.heappush(heap, (-gain, a, b, sizes[a], sizes[b], fit))
 
     offer(np.arange(len(sizes)))
     while heap:
-        _, a, b, size_a, size_b = heapq.heappop(heap)
+        _, a, b, size_a, size_b, fit = heapq.heappop(heap)
         # A pair's offer lapses when either grows.
         if (sizes[a], sizes[b]) != (size_a, size_b):
             continue
-        # In a network, every merge changes the others' gains a little.
-        fit = float(clusters.gains(np.array([a]), np.array([b]))[0])
+        if clusters.coupled:
+            fit = float(clusters.gains(np.array([a]), np.array([b]))[0])
         yield int(a), int(b), fit + view.prior.joining(size_a, size_b, sizes), fit
         clusters.merge(a, b)
         sizes[a], sizes[b] = size_a + size_b, 0

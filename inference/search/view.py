@@ -23,6 +23,9 @@ EXACT_WORK = 150_000
 class Clusters(ABC):
     """A partition's clusters, as they merge."""
 
+    # Whether a merge changes the gains of other pairs, as it does a little in a network.
+    coupled = False
+
     @abstractmethod
     def gains(self, first: Some, second: Some) -> Float[np.ndarray, " some"]:
         """What the log marginal likelihood would gain by merging each pair."""

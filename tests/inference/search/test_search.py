@@ -64,7 +64,8 @@ def samplers_log_joint(target, prior, alphas, labels):
         family.statistics(x, effect)
     )
     sizes = [jnp.bincount(z, length=n) for z, n in zip(labels, prior.n_components, strict=True)]
-    fit = family.log_marginal(stats).sum() + family.log_base(x, effect).sum()
+    # By quadrature, an empty block's is not quite zero.
+    fit = family.log_marginal(stats).sum(where=stats.any(-1)) + family.log_base(x, effect).sum()
     return float(fit + prior.log_prob(sizes, jnp.asarray(alphas)))
 
 

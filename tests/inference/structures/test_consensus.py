@@ -7,7 +7,10 @@ import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score, mutual_info_score
 
+from coclust_ppl.inference.structures.base import Clustering
+from coclust_ppl.inference.structures.grids import Grid
 from coclust_ppl.inference.structures.consensus import (
+    about,
     least_binder,
     least_information,
     stability,
@@ -72,11 +75,11 @@ def test_stability_is_the_mean_coassignment_with_companions():
     np.testing.assert_allclose(stability(draws, partition), [*expected, alone])
 
 
-def test_memberships_yield_to_the_labels_only_where_they_must():
-    found = led_by_labels(np.tile([0.5, 0.4, 0.1], (4, 1)), np.array([0, 1, -1]))
-    assert found.argmax(1).tolist() == [0, 1, 0, 0]
-    np.testing.assert_allclose(found[1], [4 / 9, 4 / 9, 1 / 9], atol=1e-4)
-    np.testing.assert_array_equal(found[[0, 2, 3]], [[0.5, 0.4, 0.1]] * 3)
+def test_a_label_leaves_the_memberships_as_they_are():
+    memberships, labels = np.tile([0.5, 0.4, 0.1], (4, 1)), np.array([0, 1, -1])
+    found = about(Clustering((memberships, memberships), {}, {}), (labels, labels))
+    assert Grid((None, None), (3, 3), {}, (4, 4)).labels(found, 0).tolist() == [0, 1, 0, 0]
+    np.testing.assert_array_equal(found.memberships[0], [[0.5, 0.4, 0.1]] * 4)
 
 
 def test_a_consensus_blocks_parameter_is_the_mean_over_its_cells():
