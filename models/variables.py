@@ -141,4 +141,6 @@ class Variables:
         heights = np.exp(-(self.cuts**2) / 2) / math.sqrt(2 * math.pi)
         mass = np.maximum(np.diff(ndtr(self.cuts)), 1e-300)
         mean, square = -np.diff(heights) / mass, 1 - np.diff(self.cuts * heights) / mass
-        return Transformed(mean, square - mean**2, np.log(mass) + (math.log(2 * math.pi) + square) / 2)
+        return Transformed(
+            mean, square - mean**2, np.log(mass) + (math.log(2 * math.pi) + square) / 2
+        )

@@ -217,10 +217,7 @@ class ProfileDraws(Draws):
             ]
             loc[:, counts] = explained.chances[:, first[counts]]
             # An observed cell's own evidence is taken out of its row's.
-            own = (
-                _log_normal(y, loc, variance**0.5)
-                - firmness * rounding / 2
-            )
+            own = _log_normal(y, loc, variance**0.5) - firmness * rounding / 2
             own[:, counts] = x[counts] * np.log(loc[:, counts]) - loc[:, counts]
             at = levels & seen
             own[:, at] = np.log(

@@ -45,7 +45,9 @@ class Table:
     @functools.cached_property
     def gaussian(self) -> tuple[np.ndarray, np.ndarray, float]:
         """The grouped columns' transformed values, their rounding, and their log widths."""
-        y, rounding, widths = self.columns.take(at := self.columns.grouped).transform(self.values[:, at])
+        y, rounding, widths = self.columns.take(at := self.columns.grouped).transform(
+            self.values[:, at]
+        )
         return y, rounding, float(np.nansum(widths))
 
     def rows(self, groups: Labels) -> Rows:

@@ -140,7 +140,9 @@ class Statistics:
                 stats = np.where(np.isnan(x)[:, None], 0, stats) - zeros
             own, other = (cells.rows[at], cells.cols[at])[:: 1 - 2 * axis]
             (cell, which), n_stats = np.nonzero(stats), stats.shape[1]
-            pieces.append((own[cell] * n_stats + which.astype(np.int32), other[cell], stats[cell, which]))
+            pieces.append(
+                (own[cell] * n_stats + which.astype(np.int32), other[cell], stats[cell, which])
+            )
         lines, others, data = map(np.concatenate, zip(*pieces, strict=True))
         pieces.clear()
         shape = cells.shape[axis] * n_stats, cells.shape[1 - axis]

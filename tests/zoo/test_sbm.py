@@ -80,7 +80,9 @@ def test_it_predicts_links_and_places_new_nodes(method, tmp_path):
 
 def test_predicted_links_of_hubs_are_probabilities():
     links = np.triu(weighted(0.02 + 0.3 * np.eye(3), 1.2), 1) > 0
-    fit = quiet_fit(cc.SBM(family=cc.families.Poisson(degree_corrected=True)), 1 * (links | links.T))
+    fit = quiet_fit(
+        cc.SBM(family=cc.families.Poisson(degree_corrected=True)), 1 * (links | links.T)
+    )
     assert fit.predict_matrix().max(axis=None) == 1
 
 

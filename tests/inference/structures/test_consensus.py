@@ -8,14 +8,13 @@ import pytest
 from sklearn.metrics import adjusted_rand_score, mutual_info_score
 
 from coclust_ppl.inference.structures.base import Clustering
-from coclust_ppl.inference.structures.grids import Grid
 from coclust_ppl.inference.structures.consensus import (
     about,
     least_binder,
     least_information,
     stability,
 )
-from coclust_ppl.inference.structures.grids import TruncatedGrid
+from coclust_ppl.inference.structures.grids import Grid, TruncatedGrid
 
 
 def noisy(truth, n_draws, noise, seed, k=3):
