@@ -30,6 +30,8 @@ class Entries:
         For AdditiveCC, the user's own features of each row and column, encoded.
     entry_features : float array or None
         For a ``CustomModel`` that has them, a line for each entry.
+    entry_effects : float array or None
+        Each entry's own effect, in place of its row's and its column's.
     """
 
     rows: Int[Array, " entries"]
@@ -43,6 +45,7 @@ class Entries:
     row_side: Float[Array, "rows side"] | None = None
     col_side: Float[Array, "cols side"] | None = None
     entry_features: Float[Array, "entries features"] | None = None
+    entry_effects: Float[Array, " entries"] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -59,7 +62,8 @@ class Entries:
         -------
         Entries
         """
-        own = {name: getattr(self, name) for name in ("rows", "cols", "values", "entry_features")}
+        names = "rows", "cols", "values", "entry_features", "entry_effects"
+        own = {name: getattr(self, name) for name in names}
         return replace(self, **jax.tree.map(lambda x: x[at], own))
 
     def observed(self, family: Family) -> Array | None:
@@ -92,6 +96,8 @@ class Entries:
         float array
             One effect per entry: the family's ``neutral_effect`` if there are no covariates.
         """
+        if self.entry_effects is not None:
+            return self.entry_effects
         if self.row_effects is None or self.col_effects is None:
             return jnp.full(len(self), family.neutral_effect)
         return family.combine(self.row_effects[self.rows], self.col_effects[self.cols])

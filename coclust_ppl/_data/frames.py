@@ -40,7 +40,7 @@ def aligned(extra: Any, names: pd.Index, option: str) -> list[pd.DataFrame]:
     at = locate(names, frame.index, "row")
     if (at < 0).all() or pd.Index(at[at >= 0]).has_duplicates:
         raise InputError(
-            f"{option} must be indexed by the fit's names, each once. Those are {show_some(names)}, "
+            f"{option} must be indexed by the fit's names, each once. They are {show_some(names)}, "
             f"and its own {show_some(frame.index)}."
         )
     return [frame[at >= 0].set_axis(names[at[at >= 0]]).reindex(names)]

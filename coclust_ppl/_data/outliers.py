@@ -37,8 +37,8 @@ def without_outliers(matrix: Matrix) -> tuple[Matrix, Cells | None]:
     warn(
         f"{far.sum():,} gross outlier{'s were' if far.sum() > 1 else ' was'} left out of the fit, "
         f"such as {x[first]:g} at {matrix._where(matrix._rows[first], cols[first])}; the columns "
-        f"are {show_some(matrix.col_names[np.unique(cols[far])])}. fit.outliers lists them. If they "
-        f"stand for gaps, read the file with missing={codes}. To keep them, name a family.",
+        f"are {show_some(matrix.col_names[np.unique(cols[far])])}. fit.outliers lists them. If "
+        f"they stand for gaps, read the file with missing={codes}. To keep them, name a family.",
         OutlierWarning,
     )
     rest = {name: getattr(matrix, name)[~far] for name in ("_rows", "_cols", "_values")}

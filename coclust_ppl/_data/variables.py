@@ -27,7 +27,7 @@ Z_SCORES = Gaussian(0.0, 1.0, resolution=0.0, standardize=True)
 def typed(matrix: Matrix, given: ByColumn) -> ByColumn:
     """The setting, with a family for each column of numbers.
 
-    Those are ordered if they have few values, or else Gaussian, so that they can join groups; unless
+    Those are ordered if they have few values, or else Gaussian, so as to join groups; unless
     they have two values, or are better taken for Poisson counts.
     """
     require_memory(400 * matrix.shape[0] * matrix.shape[1], "ProfileCC on this table", "Use DPCC.")

@@ -15,6 +15,7 @@ from tqdm import tqdm
 from coclust_ppl._data.parts import as_matrix, as_parts
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._util import (
+    CapacityWarning,
     CollapseWarning,
     ConvergenceWarning,
     LikelihoodWarning,
@@ -84,10 +85,16 @@ class Selection:
         return ax
 
     def __repr__(self) -> str:
-        return f"{self.table.to_string(float_format='{:.4g}'.format)}\nBest: {self.best!r}"
+        return f"{self.table.to_string(float_format='{:.4g}'.format)}\n{self._title}"
 
     def _repr_html_(self) -> str:
-        return html_card(f"Best: {self.best!r}", (), self.table)
+        return html_card(self._title, (), self.table)
+
+    @property
+    def _title(self) -> str:
+        tried = zip(self._chosen, (self.table.index.unique(name) for name in SIZES), strict=True)
+        edge = any(len(x) > 1 and n > 1 and n in (x.min(), x.max()) for n, x in tried)
+        return f"Best: {self.best!r}{', at the edge of the sizes that were tried' * edge}"
 
 
 def select_clusters(
@@ -151,8 +158,8 @@ def select_clusters(
     splits = [data.split(test_fraction, seed)] if folds is None else data.folds(folds, seed)
     # The kind of family and its levels come from all the data, lest a rare level be held out.
     fixed: dict[str, Any] = {}
-    chosen = getattr(model, "family", None) in ("auto", "by-column")
-    if data.categories is None and (chosen or family.n_levels):
+    auto = getattr(model, "family", None) in ("auto", "by-column")
+    if data.categories is None and (auto or family.n_levels):
         fixed["family"] = family._unbound()
 
     scoring = functools.partial(_scored, sizes[-1], fit_options | {"seed": seed, "progress": False})
@@ -177,6 +184,10 @@ def select_clusters(
     near = np.flatnonzero(table["gap"] <= 2 * table["gap_error"])
     best = min(near, key=lambda i: np.prod(sizes[i]))
     selection = Selection(table, candidates[best], sizes[best])
+    for name, tried, chosen in zip(SIZES, counts, sizes[best], strict=True):
+        if len(tried) > 1 and chosen == tried[-1]:
+            text = f"The best {name}, {chosen}, is the most that was tried. Try more than that."
+            warn(text, CapacityWarning)
     if plot:
         selection.plot()
     return selection

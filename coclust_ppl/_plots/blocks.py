@@ -15,6 +15,8 @@ from coclust_ppl.models.errors import InputError, check_choice
 
 Table = Float[np.ndarray, "K L"]
 
+MOST_APART = 32
+
 
 def blocks(fit: Plotted, orders: list[Order], param: str | None, ax: Axes) -> None:
     tables = fit.block_params
@@ -55,9 +57,14 @@ def _grid(
     data, structure, found = fit._data, fit._shown.structure, fit._shown.clustering
     labels = [structure.labels(found, side) for side in (0, 1)]
     rows, cols = (pd.unique(x[order]) for x, order in zip(labels, orders, strict=True))
-    table, meaning = table[np.ix_(rows, cols)], _meaning(fit, name)
     members = [np.flatnonzero(labels[1] == k) for k in cols]
-    if data.schema.coding is not None and name == "mean":
+    coded = data.schema.coding is not None and name == "mean"
+    # Columns in different units share a block's colour, but each has its own numbers.
+    if apart := coded and data.shape[1] <= MOST_APART:
+        cols, members = labels[1][orders[1]], list(orders[1][:, None])
+    table, meaning = table[np.ix_(rows, cols)], _meaning(fit, name)
+    in_units = _in_units(fit, table, orders[1]) if apart else None
+    if coded:
         table, meaning = _standardised(fit, table, members), "mean, as a z-score of its columns"
     nominal = cells.unordered(data)[[own[0] for own in members]] & typical
     nominal &= bool({"probability", "probabilities"} & {*found.block_params})
@@ -65,7 +72,7 @@ def _grid(
 
     look = colours.of_numbers(table, counts=data.family._kind == "count")
     image = ax.imshow(table, aspect="auto", **look)
-    fills, texts, keys = image.to_rgba(table), _numbers(table), []
+    fills, texts, keys = image.to_rgba(table), _numbers(table) if in_units is None else in_units, []
     if not nominal.all():
         drawing.colour_bar(ax, image, meaning)
     if nominal.any():
@@ -86,14 +93,38 @@ def _grid(
             :, nominal
         ]
 
-    if len(rows) <= (12 if nominal.any() else 20) and len(cols) <= 12:
+    if len(rows) <= (12 if nominal.any() else 20) and len(cols) <= (MOST_APART if apart else 12):
         keys = []
         for (i, j), text in np.ndenumerate(texts):
             look = {"color": colours.ink_on(fills[i, j]), "fontsize": 8 if nominal[j] else 9}
+            look["rotation"] = 90 * (len(cols) > 10 and apart)
             ax.text(j, i, text, ha="center", va="center", **look)
     for side, (axis, clusters) in enumerate(((ax.yaxis, rows), (ax.xaxis, cols))):
         _label(fit, axis, side, clusters, labels[side])
+    if apart:
+        names = drawing.plain(data.schema.col_names[orders[1]])
+        texts = [f"{name} ({k})" for name, k in zip(names, cols, strict=True)]
+        ax.set_xticks(range(len(cols)), texts, rotation=45, ha="right", rotation_mode="anchor")
+        ax.set_xlabel("column (its cluster)")
     drawing.legend(ax, keys)
+
+
+def _in_units(fit: Plotted, means: Table, columns: Order) -> np.ndarray:
+    """As text. The mean of a column with levels is a position among them."""
+    schema, texts = fit._data.schema, np.full(means.shape, "", object)
+    for i, j in enumerate(columns):
+        at = np.full(len(means), j)
+        if not schema.n_levels(at)[0]:
+            texts[:, i] = [
+                f"{x:,.0f}" if abs(x) >= 1000 else f"{x:.3g}"
+                for x in schema.in_units(means[:, i], at)
+            ]
+        elif (levels := schema.levels_of(int(j))).dtype.kind in "iuf":
+            texts[:, i] = np.char.mod("%.3g", np.interp(means[:, i], range(len(levels)), levels))
+        else:
+            nearest = np.rint(np.nan_to_num(means[:, i])).astype(int).clip(0, len(levels) - 1)
+            texts[:, i] = np.array(drawing.level_names(levels))[nearest]
+    return texts
 
 
 def _numbers(table: Table) -> np.ndarray:

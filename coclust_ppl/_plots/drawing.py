@@ -124,7 +124,7 @@ def label(
     labels: Order | None = None,
     named: bool | None = None,
 ) -> None:
-    """Name the rows or columns, by default if they are few; and number their clusters or these ``labels``."""
+    """Name the rows or columns, by default if few, and number their clusters or ``labels``."""
     structure, noun, across = fit._shown.structure, NOUNS[side], axis.axis_name == "x"
     unit, group = structure.unit, f"{noun} cluster"
     if structure.overlapping:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from coclust_ppl._data.choice import EVERYTHING, TYPES, Chooser
 from coclust_ppl._data.columns import Moments, is_table
-from coclust_ppl._data.convert import NOUNS
+from coclust_ppl._data.convert import NOUNS, show
 from coclust_ppl._data.dataset import Dataset, profile_of
 from coclust_ppl._data.matrix import Cells
 from coclust_ppl._data.sample import some_cells
@@ -27,6 +27,8 @@ Stacked = Float[np.ndarray, "tables cells"]
 REPLICATES, MOST_CELLS = 32, 32_768
 # A gap counts from this many of the replicates' standard deviations, if it is also large.
 SIGNIFICANT = 3.5
+# A column is judged alone if it has this many.
+FEWEST_CELLS = 30
 
 # Gross failures: columns whose spreads differ by this factor, and counts for which another family
 # has this share less of the log evidence. Memberships are firm if they average this much.
@@ -68,13 +70,17 @@ class Check:
 
 
 class Test(NamedTuple):
-    """A statistic of each table, when a gap in it matters, and what more and less of it mean."""
+    """A statistic of each table, when a gap in it matters, and what more and less of it mean.
+
+    If it is the most over the columns, ``column`` is the data's worst.
+    """
 
     name: str
     values: Float[np.ndarray, " tables"]
     matters: Callable[[float, float], Any]
     more: str
     less: str = ""
+    column: int | None = None
 
 
 def check(
@@ -85,7 +91,7 @@ def check(
     tables = np.vstack([x, draws.simulate(rows, cols, 0).T])
     drawn, names = draws.means(rows, cols).T, getattr(data.family, "parts", [""])
     means = drawn.mean(0) if isinstance(posterior, Draws) else posterior.mean(rows, cols)
-    lines, faults = {}, []
+    lines, faults, small = {}, [], []
     for t, (kind, part) in enumerate(zip(names, data.family._parts, strict=True)):
         at = np.ones(len(x), bool) if data.schema.types is None else data.schema.types[cols] == t
         if not at.any():
@@ -96,9 +102,13 @@ def check(
             z = (observed - replicated) / max(test.values[1:].std(ddof=1), 1e-9)
             ok = not (abs(z) > SIGNIFICANT and test.matters(observed, replicated))
             lines[f"{kind}: {test.name}".lstrip(": ")] = observed, replicated, z, ok
+            where = f" among the {part._kind} columns" * bool(kind)
+            if test.column is not None:
+                where = f": the worst is {show(data.schema.col_names[test.column])}"
             if not ok:
-                where = f" among the {part._kind} columns" * bool(kind)
                 faults.append((test.name, f"{test.more if z > 0 else test.less}{where}."))
+            elif z > SIGNIFICANT or (test.less and -z > SIGNIFICANT):
+                small.append(f"{test.name} (z = {z:.0f})")
     table = pd.DataFrame.from_dict(lines, "index", columns=["observed", "replicated", "z", "ok"])
     advice = [text for _, text in faults]
     if gross:
@@ -107,9 +117,10 @@ def check(
     elif faults:
         advice.append(_remedy(data, model, {name for name, _ in faults}))
     table = table.astype({"ok": bool}).rename_axis("check")
-    return Check(
-        not advice, table, tuple(advice) or ("Replicates of the data look like the data.",)
-    )
+    notes = advice or ["Replicates of the data look like the data."]
+    if small:
+        notes = [*advice, f"These gaps are beyond chance, but small: {', '.join(small)}."]
+    return Check(not advice, table, tuple(notes))
 
 
 def gross_misfit(data: Dataset, posterior: Posterior, model: Any) -> Misfit | None:
@@ -201,10 +212,11 @@ def _tests(
     if not family.n_levels:
         yield Test(
             "tails",
-            np.quantile(np.abs(residuals), 0.995, axis=1) / spread,
+            np.quantile(np.abs(residuals), 0.995, axis=1) / _typical(residuals),
             lambda seen, usual: seen > 1.5 * usual,
             "The tails are longer than the likelihood's",
         )
+        yield from _by_column(tables, residuals, cols, counts)
     for noun, at in zip(NOUNS, (rows, cols), strict=True):
         if (sizes := np.bincount(at)).max() < 2:
             continue
@@ -225,6 +237,51 @@ def _tests(
             lambda seen, usual: seen - usual > 0.4,
             "The columns' spreads differ more than the fit's",
         )
+
+
+def _by_column(
+    tables: Stacked, residuals: Stacked, cols: Positions, counts: bool
+) -> Iterator[Test]:
+    """Each table's worst column, so that chance is allowed for however many there are."""
+    judged = np.flatnonzero(np.bincount(cols) >= FEWEST_CELLS)
+    if not len(judged):
+        return
+    each = [(tables[:, cols == j], residuals[:, cols == j]) for j in judged]
+
+    def worst(name: str, values: Any, matters: Any, more: str) -> Test:
+        column = int(judged[np.argmax([x[0] for x in values])])
+        return Test(name, np.max(values, 0), matters, more, column=column)
+
+    def against_replicates(values: Float[np.ndarray, " tables"]) -> Float[np.ndarray, " tables"]:
+        return np.abs(values - values[1:].mean())
+
+    spreads = [np.log(_spread(r) + 1e-6 * _spread(residuals)) for _, r in each]
+    yield worst(
+        "a column's spread",
+        [x - x[1:].mean() for x in spreads],
+        lambda seen, usual: seen - usual > math.log(1.5),
+        "A column varies more than the likelihood allows",
+    )
+    if counts:
+        return
+    yield worst(
+        "a column's skew",
+        [against_replicates(np.mean((r / _spread(r)[:, None]) ** 3, 1)) for _, r in each],
+        lambda seen, usual: seen - usual > 1,
+        "A column is more skewed than the likelihood allows",
+    )
+    negative = [(x[0].min() >= 0) * (x < 0).mean(1) for x, _ in each]
+    yield worst(
+        "a column's sign",
+        [x[1:].mean() - x for x in negative],
+        lambda seen, usual: seen - usual > 0.05,
+        "The likelihood gives negative values to a column that has none",
+    )
+
+
+def _typical(residuals: Stacked) -> Float[np.ndarray, " tables"]:
+    """A size that the tails themselves do not set."""
+    return np.maximum(np.quantile(np.abs(residuals), 0.9, axis=1), 1e-3 * _spread(residuals))
 
 
 def _residuals(family: Family, values: np.ndarray, means: np.ndarray) -> Stacked:
@@ -253,7 +310,10 @@ def _remedy(data: Dataset, model: Any, failed: set[str]) -> str:
         return "Try more clusters, or a NegativeBinomial with another dispersion=."
     if "unequal scales" in failed and not data.schema.coding:
         return "Try family=cc.families.Gaussian(standardize=True), or more column clusters."
-    if failed & {"tails", "zeros"}:
+    variables = is_table(data.matrix) and data.shape[1] < data.shape[0]
+    if variables and TYPES in model._abilities and any("a column's" in name for name in failed):
+        return "Try ProfileCC, which gives each column its own variances and transform."
+    if failed & {"tails", "zeros", "a column's skew", "a column's sign"}:
         counts = not data.schema.coding and chooser.profile.whole and chooser.profile.lowest >= 0
         return (
             "Try family='negative-binomial'."

@@ -34,6 +34,7 @@ from coclust_ppl._run.diagnostics import (
     of_chains,
     of_restarts,
     shortfall,
+    with_stability,
 )
 from coclust_ppl._run.export import export
 from coclust_ppl._run.history import History
@@ -62,8 +63,8 @@ class Fit:
 
     Predictions average over all chains or restarts. Labels, memberships and block parameters are
     one coherent answer: a sampler's mean after aligning its draws, or an optimiser's best restart.
-    If a sampler's chains have not mixed, a grid's labels are their :meth:`consensus`. A cluster that
-    is nobody's likeliest is neither shown nor numbered.
+    If a sampler's chains have not mixed, a grid's labels are their :meth:`consensus`. A cluster
+    that is nobody's likeliest is neither shown nor numbered, unless you gave clusters' numbers.
 
     Attributes
     ----------
@@ -337,9 +338,8 @@ class Fit:
         data, some = self._data, None
         matrix, empty = self.data, np.flatnonzero(~data.seen[1] & (data.features is None))
         if len(empty):
-            warn(
-                f"The column {show_some(data.schema.col_names[empty])} has no values, and stays empty."
-            )
+            names = show_some(data.schema.col_names[empty])
+            warn(f"The column {names} has no values, and stays empty.")
         if draws is not None:
             n, every = check_count("draws", draws), self._uncertainty
             some = every.only(((np.arange(n) + 0.5) * len(every) / n).astype(int))
@@ -761,18 +761,23 @@ class Fit:
         thresholds = Thresholds.of(history, max_rhat=max_rhat, min_ess=min_ess)
         faults = [text for text, _ in self._faults]
         if self._samples is not None:
-            return of_chains(self._samples, posterior, history, thresholds, faults)
-        draws = self._approximation(100)
-        return of_restarts(
-            self._data, posterior, draws, history, thresholds, faults, self._agreements()
-        )
+            found = of_chains(self._samples, posterior, history, thresholds, faults)
+        else:
+            draws, agreement = self._approximation(100), self._agreements()
+            found = of_restarts(
+                self._data, posterior, draws, history, thresholds, faults, agreement
+            )
+        stabilities = [self._stability(axis)[self._data.seen[axis]] for axis in (0, 1)]
+        found = with_stability(found, stabilities, posterior.structure.identified)
+        sizes = () if found.clusters_ok else self.model._advice_on_sizes(self)
+        return replace(found, advice=(*found.advice, *sizes))
 
     def check(self) -> Check:
         """Whether the likelihood suits the data: ``ok``, a ``table``, and ``advice``.
 
         It sets up to about 33,000 entries beside 32 posterior predictive replicates, in their
-        spread, zeros, tails, row and column totals, and the columns' scales. A check fails if the
-        gap is both large and beyond chance.
+        spread, zeros, tails, and row and column totals, and in each column's spread, skew and
+        sign. A check fails if the gap is both large and beyond chance, and names the worst column.
         """
         draws = self._posterior
         if not isinstance(draws, Draws):
@@ -791,14 +796,15 @@ class Fit:
     ) -> Any:
         """The posterior for ArviZ: an InferenceData under 0.x, and a DataTree under 1.x.
 
-        Clusters are aligned across draws and chains. An optimiser gives one short chain from its best
-        restart; or if you named it, independent draws from its approximation. ``az.loo`` and ``az.compare`` need
-        ``log_likelihood=True``.
+        Clusters are aligned across draws and chains. An optimiser gives one short chain from its
+        best restart; or if you named it, independent draws from its approximation. ``az.loo`` and
+        ``az.compare`` need ``log_likelihood=True``.
 
         Parameters
         ----------
         log_likelihood : bool
-            Include the log-likelihood of each observation under each draw.
+            Include the log-likelihood of each observation under each draw. Any biases or factors
+            that were held are estimated without that observation.
         posterior_predictive : bool
             Include replicates of the observations, drawn from the posterior predictive.
         keep_empty : bool
@@ -868,7 +874,7 @@ class Fit:
 
     @functools.cached_property
     def _shown(self) -> Shown:
-        return Shown.of(self._posterior, self._cut)
+        return Shown.of(self._posterior, self._cut, self._history.drops_empty)
 
     @functools.cached_property
     def _levels(self) -> Levels:
@@ -877,9 +883,7 @@ class Fit:
     @functools.cached_property
     def _trees(self) -> list[Any]:
         """For each axis, ``Levels.above`` the clusters that are shown, or None."""
-        return [
-            self._levels.above(self._shown, axis) if self._levels.exist else None for axis in (0, 1)
-        ]
+        return [self._levels.above(self._shown, axis) for axis in (0, 1)]
 
     def _most_persistent(self) -> "Fit":
         trees, axes = self._levels.trees, self._levels.objective.axes

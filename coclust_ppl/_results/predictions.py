@@ -27,8 +27,8 @@ REDRAWS = 16
 
 @dataclass(frozen=True)
 class Predictor:
-    """Values are as the matrix holds them: numbers, or for text their codes. Predictions keep to any
-    ``bounds``.
+    """Values are as the matrix holds them: numbers, or for text their codes. Predictions keep to
+    any ``bounds``.
     """
 
     schema: Schema
@@ -194,7 +194,7 @@ class Predictor:
         return found
 
     def intervals(self, rows: Positions, cols: Positions, tails: Sequence[float]) -> dict[str, Any]:
-        """The mean and the two ends. For ordered text they are levels, and the first is the median."""
+        """The mean and the two ends. For ordered text they are levels, and the mean is a median."""
         ordered = np.append(self.schema.kinds() == "ordered", False)[cols] & (
             text := self.is_text(cols)
         )

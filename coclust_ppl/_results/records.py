@@ -254,6 +254,7 @@ def of_history(history: History) -> Record:
 def of_state(history: History) -> Record:
     """Under the two keys ``resume`` and ``chains``."""
     resume = {name: getattr(history, name) for name in ("method", "seed", *STATE)}
+    resume |= {name: getattr(history, name) for name in ("reason", "chosen", "drops_empty")}
     chains = [
         {
             "sites": sites,
@@ -273,7 +274,7 @@ def as_history(record: Record) -> History:
     fields = dict(record.get("run", {}))
     if "resume" in record:
         fields |= record["resume"]
-        fields["options"] = fields.get("options", {}) | fields.pop("used")
+        fields["options"] = fields.pop("used") | fields.get("options", {})
         fields["chains"] = [
             Chain(
                 Position(x["sites"], x["cache"], (x["kernel"], x["version"])),

@@ -1,7 +1,7 @@
 """Whether a fit's predictions and clusters can be trusted, and what to do if they cannot."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,17 @@ from jaxtyping import Float
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._run.history import History
 from coclust_ppl._run.mixing import FIGURES, comparable, mcse, rhat, varying, worst
-from coclust_ppl._run.samples import JUDGED_CELLS, Samples, by_chain, watched_cells
+from coclust_ppl._run.samples import (
+    JUDGED_CELLS,
+    Samples,
+    by_chain,
+    variance_of_values,
+    watched_cells,
+)
 from coclust_ppl._util import html_card, short_text
-from coclust_ppl.inference.common.posterior import Draws, Posterior, stability_of
+from coclust_ppl.inference.common.posterior import Draws, Posterior
 from coclust_ppl.inference.core.plan import FIRST_CHECK
+from coclust_ppl.inference.structures.base import Structure
 from coclust_ppl.models.errors import InputError, check_finite, check_positive
 
 MOST_DIVERGING = 0.02
@@ -74,11 +81,13 @@ class Diagnosis:
     Attributes
     ----------
     ok : bool
-        Whether both of the next two hold, and the fit has no warning.
+        Whether both of the next two hold, and the fit has no warning. AdditiveCC, which is for
+        predicting, needs only the first.
     predictions_ok : bool
         Whether the Monte Carlo error of the predictions is small beside their spread.
     clusters_ok : bool
-        Whether the chains have mixed or all restarts agree, without collapse or a full truncation.
+        Whether the chains have mixed or all restarts agree, on clusters that most rows and
+        columns keep to, without collapse or a full truncation.
     rhat : float
         The worst rank-normalised R-hat. NaN for an optimiser, whose restarts are not chains.
     table : DataFrame
@@ -88,7 +97,8 @@ class Diagnosis:
         What was found, and what to do about it.
     prediction_error : float
         The predictive means' Monte Carlo error, over their posterior standard deviation. For an
-        optimiser, their standard error across restarts, over the standard deviation of a value.
+        optimiser, their standard error across restarts, over the standard deviation of a value;
+        and for AdditiveCC their Monte Carlo error over that.
     """
 
     ok: bool
@@ -128,7 +138,33 @@ def might_have_converged(x: np.ndarray, thresholds: Thresholds) -> bool:
 
 def has_converged(samples: Samples, thresholds: Thresholds) -> bool:
     """A sampler's stopping rule."""
-    return thresholds.met_by(samples.table) and _predictions(samples, thresholds)[0]
+    mixed = only_predicts(samples.draws.structure, thresholds) or thresholds.met_by(samples.table)
+    return mixed and _predictions(samples, thresholds)[0]
+
+
+def only_predicts(structure: Structure, thresholds: Thresholds) -> bool:
+    """Whether many sets of clusters predict alike, and the user has not asked that they mix."""
+    return not structure.identified and thresholds == Thresholds()
+
+
+def with_stability(
+    found: Diagnosis, stabilities: list[Float[np.ndarray, " size"]], identified: bool
+) -> Diagnosis:
+    """Chains can agree that nothing is sure. It adds what there is to rely on."""
+    rows, cols = (np.mean(x > STABLE) for x in stabilities)
+    firm = all(np.median(x) > 0.5 and x.max() > STABLE for x in stabilities)
+    if found.clusters_ok and firm:
+        return found
+    text = f"{rows:.0%} of rows and {cols:.0%} of columns have stability above {STABLE}"
+    stable = [noun for noun, share in (("rows", rows), ("columns", cols)) if share >= 0.005]
+    if stable:
+        text += f". Rely only on the labels of those {' and '.join(stable)}: see fit.stability()."
+    else:
+        text += ", so rely on no label. fit.coassignment() says what is known."
+    if found.clusters_ok:
+        text = f"The posterior is too vague for one clustering: {text}"
+    ok = found.ok and not identified
+    return replace(found, ok=ok, clusters_ok=False, advice=(*found.advice, text))
 
 
 def of_chains(
@@ -150,6 +186,8 @@ def of_chains(
             f"The chains agree: R-hat is at most {rhat:.3f}, and ESS at least {ess:.0f}.",
             text,
         ]
+    elif predictions_ok and only_predicts(posterior.structure, thresholds):
+        advice = [text, "The layers have not mixed, so those shown are one set of many."]
     else:
         advice = _findings(samples, posterior, history, thresholds)
         advice = advice[-1:] + advice[:-1]
@@ -159,7 +197,7 @@ def of_chains(
         if not (clusters_ok := bool(agreement >= AGREEMENT)):
             advice.append(
                 f"The chains reach these predictions by different clusters (agreement "
-                f"{agreement:.2f}), so those shown are one set of many. {_stable(posterior)}"
+                f"{agreement:.2f}), so those shown are one set of many."
             )
     if (diverging := np.mean(samples.sample_stats.get("diverging", 0.0))) > 0:
         if diverging > MOST_DIVERGING:
@@ -173,7 +211,8 @@ def of_chains(
     if (concern := history.concern()) and predictions_ok and clusters_ok:
         advice.insert(0, concern)
     clusters_ok = clusters_ok and not faults
-    ok = predictions_ok and clusters_ok and not concern
+    enough = clusters_ok or (only_predicts(posterior.structure, thresholds) and not faults)
+    ok = predictions_ok and enough and not concern
     return Diagnosis(
         ok, float(rhat), table.copy(), (*advice, *faults), predictions_ok, clusters_ok, error
     )
@@ -201,10 +240,6 @@ def of_restarts(
     else:
         error = _error_of_restarts(data, posterior, draws, chains)
         advice = [f"{describe_restarts(agreement)}."]
-        if not clusters_ok:
-            advice[0] += (
-                f" {_stable(posterior)} Rely on those (fit.stability), or try fewer clusters."
-            )
         stable = error <= thresholds.max_error
         advice.append(
             f"Predictions average the restarts, and are {'' if stable else 'not '}stable: their "
@@ -260,8 +295,9 @@ def _findings(
     on_clusters = (
         f"Clusters are {'' if thresholds.met_by(table) else 'not '}stable: the worst R-hat is "
         f"{shown} (it should be below {thresholds.max_rhat:g}) and the least ESS "
-        f"{table[ESS].min(axis=None):.0f} ({thresholds.min_ess:g} are needed). {_stable(posterior)}"
+        f"{table[ESS].min(axis=None):.0f} ({thresholds.min_ess:g} are needed)."
     )
+    on_clusters += " The labels are a consensus of the chains." * (posterior.consensus is not None)
     return [on_predictions, on_clusters, _next_step(samples, history, thresholds, predictions_ok)]
 
 
@@ -271,12 +307,17 @@ def _predictions(samples: Samples, thresholds: Thresholds) -> tuple[bool, float,
         return False, math.nan, ""
     if not (x := varying(comparable(samples.predictions), JUDGED_CELLS)).size:
         return True, 0.0, "Predictions are the same in every draw."
-    error = float(np.sqrt(np.mean(mcse(x) ** 2 / x.var((0, 1), ddof=1))))
+    error, unit = float(np.sqrt(np.mean(mcse(x) ** 2 / x.var((0, 1), ddof=1)))), "their posterior"
+    if alone := only_predicts(samples.draws.structure, thresholds):
+        error, unit = (
+            float(np.sqrt(np.mean(mcse(x) ** 2) / samples.value_variance)),
+            "a value's predictive",
+        )
     text = (
-        f"their Monte Carlo error is {error:.1%} of their posterior standard deviation "
+        f"their Monte Carlo error is {error:.1%} of {unit} standard deviation "
         f"(at most {thresholds.max_error:.1%} is allowed)"
     )
-    if ok := error <= thresholds.max_error:
+    if (ok := error <= thresholds.max_error) and not alone:
         # Many chains that differ can still average to a small error.
         median = np.median(rhat(x[..., ::8]))
         if not (ok := bool(median < thresholds.max_rhat)):
@@ -288,41 +329,34 @@ def _error_of_restarts(data: Dataset, posterior: Posterior, draws: Draws, chains
     """An approximation understates the posterior's spread, so the unit is that of a value."""
     cells = watched_cells(data, JUDGED_CELLS)
     means = by_chain(posterior.means(*cells).T, chains).mean(1)
-    values = np.hstack([draws.simulate(*cells, seed) for seed in range(-(-100 // len(draws)))])
-    between, within = means.var(0, ddof=1).mean(), data.family.decode(values).var(1).mean()
+    between, within = means.var(0, ddof=1).mean(), variance_of_values(data, draws)
     return float(np.sqrt(between / chains / (within + between))) if between else 0.0
 
 
-def _stable(posterior: Posterior) -> str:
-    rows, cols = (np.mean(stability_of(posterior, axis) > STABLE) for axis in (0, 1))
-    pooled = "The labels are a consensus of the chains, in which " * (
-        posterior.consensus is not None
-    )
-    return f"{pooled}{rows:.0%} of rows and {cols:.0%} of columns have stability above {STABLE}."
-
-
 def _next_step(samples: Samples, history: History, thresholds: Thresholds, predicts: bool) -> str:
-    rely = f"Rely only on {'the predictions and ' * predicts}the labels with high fit.stability()"
+    rely = " The predictions can be used as they are." * predicts
     kept, steps = samples.sample_stats["log_joint"].size, int(history.lengths.max())
     if _are_stuck(samples):
         return (
             "Each chain has settled, but in different modes, which more steps will seldom join. "
-            f"{rely}; more chains would average over more modes."
+            f"More chains would average over more modes.{rely}"
         )
     if kept < thresholds.min_ess and 2 * kept <= steps * samples.chains:
         return (
             f"Only {kept} draws were kept, too few for an ESS of {thresholds.min_ess:g}. "
-            f"{rely}, or fit with more chains or a larger min_ess=, which keeps more draws."
+            f"Fit with more chains or a larger min_ess=, which keeps more draws.{rely}"
         )
     ess, rhat = samples.table[ESS].min(axis=None), samples.table["rhat"].max()
     factor = max(thresholds.min_ess / ess, min((rhat - 1) / (thresholds.max_rhat - 1), 100), 2)
     if factor > FAR and steps >= FIRST_CHECK:
         return (
-            f"The chains are too far apart for a few more steps to join them. {rely}. More chains "
-            "would steady the predictions, and fewer clusters the labels; fit.resume() goes on."
+            "The chains are too far apart for a few more steps to join them. More chains would "
+            f"steady the predictions; fit.resume() goes on.{rely}"
         )
     more = steps * (2 ** math.ceil(math.log2(factor)) - 1)
-    return f"Go on with fit.resume({more}), which may be enough. {rely} until then."
+    seconds = more * (history.seconds - history.compile_seconds) / len(history.objective)
+    wait = f"about {seconds / 60:.0f} minutes" if seconds > 90 else "a minute or so at most"
+    return f"Go on with fit.resume({more}), which may be enough, and will take {wait}.{rely}"
 
 
 def _are_stuck(samples: Samples) -> bool:

@@ -17,7 +17,8 @@ class History:
     ``given`` has the options as they were passed, and ``options`` has them with defaults filled in.
     ``seconds`` includes ``compile_seconds``, and leaves out the time spent on diagnostics.
     ``budget`` is the most steps that a run which stops by itself could take. ``reason`` and
-    ``chosen`` are the request's.
+    ``chosen`` are the request's. If it ``drops_empty`` clusters, the others are numbered afresh; a
+    run whose numbers the user gave, or has already seen, does not.
 
     A run that can go on has its ``chains``, and their ``draws`` end to end. Those are the fit's own
     arrays, which ``orders`` aligned.
@@ -37,6 +38,7 @@ class History:
     budget: int | None = None
     reason: str = ""
     chosen: bool = False
+    drops_empty: bool = False
     steps: int | None = None
     given: dict[str, Any] = field(default_factory=dict)
     chains: list[Chain] = field(default_factory=list)

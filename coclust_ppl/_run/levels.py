@@ -30,11 +30,11 @@ class Shown:
     kept: tuple[Indices, Indices] | None = None
 
     @staticmethod
-    def of(posterior: Posterior, cut: Clustering | None) -> "Shown":
+    def of(posterior: Posterior, cut: Clustering | None, drops_empty: bool = True) -> "Shown":
         if cut is not None:
             return Shown(_grid_of(cut), cut)
         structure, found = posterior.structure, posterior.clustering
-        if not structure.poolable:
+        if not (structure.poolable and drops_empty):
             return Shown(structure, found)
         labels = [structure.labels(found, axis) for axis in (0, 1)]
         rows, cols = map(np.unique, labels)
@@ -58,7 +58,8 @@ class Shown:
 
     @property
     def pair(self) -> Pair:
-        return self.labels(0), self.labels(1)
+        """The labels, numbered without gaps."""
+        return compact(self.labels(0)), compact(self.labels(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +149,12 @@ class Levels:
             cut, memberships=(memberships[0], memberships[1]), labels=(labels[0], labels[1])
         )
 
-    def above(self, shown: Shown, axis: int) -> tuple[Float[np.ndarray, "merges 4"], Indices]:
+    def above(
+        self, shown: Shown, axis: int
+    ) -> tuple[Float[np.ndarray, "merges 4"], Indices] | None:
         """The linkage of the clusters that are shown, and their order along it."""
+        if not (self.exist and np.bincount(shown.labels(axis)).all()):
+            return None
         labels = self.objective.relabelled(self.finest, axis, shown.labels(axis))
         linkage = Tree(self.objective, labels, axis * (not self.target.dataset.pairs)).linkage()
         ranks = shown.structure._ranks(shown.clustering, axis * (not self.target.dataset.pairs))

@@ -39,6 +39,13 @@ class Request:
         return otherwise if self.earlier is None else self.earlier.options[option]
 
     @property
+    def drops_empty(self) -> bool:
+        """See ``History``."""
+        if self.earlier is not None:
+            return self.earlier.drops_empty
+        return all(self.options.get(name) is None for name in ("known_rows", "known_cols"))
+
+    @property
     def given(self) -> dict[str, Any]:
         """The options as they can be saved. Bases are not, since ``used`` has them as labels."""
 

@@ -75,6 +75,7 @@ class Runner:
                 options=used,
                 reason=request.reason,
                 chosen=request.chosen,
+                drops_empty=request.drops_empty,
                 draws=stack(draws) if draws else {},
             )
 

@@ -12,6 +12,7 @@ from coclust_ppl._run.mixing import Series, worst
 from coclust_ppl.inference.common.posterior import Draws
 from coclust_ppl.inference.core.numerics import Positions
 from coclust_ppl.inference.structures.base import Values
+from coclust_ppl.inference.structures.consensus import thinned
 
 # The cells whose means are monitored one by one, and those by which predictions are judged.
 WATCHED_CELLS, JUDGED_CELLS = 20, 128
@@ -64,6 +65,10 @@ class Samples:
         """Each draw's means of the judged cells."""
         return by_chain(self.draws.means(*watched_cells(self.data, JUDGED_CELLS)).T, self.chains)
 
+    @functools.cached_property
+    def value_variance(self) -> float:
+        return variance_of_values(self.data, self.draws.only(thinned(len(self.draws), most=128)))
+
     def pooled(self) -> "Samples":
         """With a consensus for labels. The draws stay as they are, and so does what is cached."""
         pooled = replace(self, draws=self.draws.pooled(self.data.seen))
@@ -76,6 +81,13 @@ def by_chain(
 ) -> Float[np.ndarray, "chains draws ..."]:
     """Split the leading axis."""
     return x.reshape(chains, len(x) // chains, *x.shape[1:])
+
+
+def variance_of_values(data: Dataset, draws: Draws) -> float:
+    """The judged cells' mean predictive variance."""
+    cells = watched_cells(data, JUDGED_CELLS)
+    values = np.hstack([draws.simulate(*cells, seed) for seed in range(-(-100 // len(draws)))])
+    return float(data.family.decode(values).var(1).mean())
 
 
 def watched_cells(data: Dataset, most: int) -> tuple[Positions, Positions]:

@@ -1,5 +1,6 @@
 """What all samplers share: chains run until they pass, and their draws are thinned and aligned."""
 
+import contextlib
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -9,7 +10,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import numpy as np
 
-from coclust_ppl._run.diagnostics import Thresholds, has_converged, might_have_converged
+from coclust_ppl._run.diagnostics import (
+    Thresholds,
+    has_converged,
+    might_have_converged,
+    only_predicts,
+)
 from coclust_ppl._run.methods import Method, Outcome, P
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
@@ -102,8 +108,12 @@ class Sampling(Method[P]):
         """Each chain's first sites, unless the kernel finds its own."""
         return None
 
+    def should_grow(self, samples: Any) -> bool:
+        """Whether a truncation level that the user did not set has capped the run."""
+        return False
+
     def grown(self) -> Self:
-        """With a higher truncation level, for a kernel that raises ``Outgrown``."""
+        """With a higher truncation level. A kernel may ask for it by raising ``Outgrown``."""
         raise NotImplementedError
 
     def prepared(self, target: Target) -> tuple[Kernel, Any]:
@@ -123,11 +133,12 @@ class Sampling(Method[P]):
         )
 
     def run(self, target: Target, runner: Runner) -> Outcome:
-        try:
-            return self._sample(target.declaring(self.declaration(target)), runner)
-        except Outgrown:
-            # From the start, so that a resumed run ends as an unbroken one would.
-            request = replace(runner.request, earlier=None)
+        with contextlib.suppress(Outgrown):
+            outcome = self._sample(target.declaring(self.declaration(target)), runner)
+            if outcome[1].interrupted or not self.should_grow(outcome[2]):
+                return outcome
+        # From the start, so that a resumed run ends as an unbroken one would.
+        request = replace(runner.request, earlier=None)
         return self.grown().run(target, replace(runner, request=request))
 
     def _sample(self, target: Target, runner: Runner) -> Outcome:
@@ -164,7 +175,9 @@ class Sampling(Method[P]):
         def check(stacked: Values) -> bool:
             with runner.clock.paused():
                 # One quantity often settles it, for far less than aligning and checking them all.
-                if might_have_converged(stacked["log_joint"], thresholds):
+                if only_predicts(structure, thresholds) or might_have_converged(
+                    stacked["log_joint"], thresholds
+                ):
                     assembled = assemble(stacked)
                     passed.extend([assembled] * has_converged(assembled[0], thresholds))
                 return bool(passed)

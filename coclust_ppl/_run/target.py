@@ -17,6 +17,7 @@ from coclust_ppl._util import require_memory
 from coclust_ppl.inference.common import symmetry
 from coclust_ppl.inference.common.covariates import Covariates
 from coclust_ppl.inference.common.effects import EffectEstimates, estimate_effects, neutral_effects
+from coclust_ppl.inference.common.left_out import effects_left_out
 from coclust_ppl.inference.common.posterior import Draws
 from coclust_ppl.inference.common.program import Program, probe, run_summed
 from coclust_ppl.inference.core.numerics import in_double
@@ -242,8 +243,10 @@ class Observations:
         }
 
     def log_likelihood(self, draws: Draws) -> ByDraw:
-        rows, cols, x = self._cells()
-        return draws.log_probs(rows, cols, x).T - self.data.schema.log_scale(cols)
+        cells, once = self._cells(), self.data.pairs == "unordered"
+        own = effects_left_out(draws.family, draws.effects, cells, once)
+        logs = draws.log_probs(*cells) if own is None else draws.log_probs_under(own, *cells)
+        return logs.T - self.data.schema.log_scale(cells[1])
 
     def simulate(self, draws: Draws) -> ByDraw:
         rows, cols, _ = self._cells()

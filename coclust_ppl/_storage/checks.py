@@ -241,7 +241,8 @@ def _run(run: Record) -> int:
     _positions(run["lengths"], (chains,), steps + 1, "trace")
     _array(run["converged"], "b", (chains,), "trace")
     require(isinstance(run.get("budget"), int | None), "budget")
-    require(isinstance(run.get("reason", ""), str) and run.get("chosen", 0) in (False, True), "run")
+    require(isinstance(run.get("reason", ""), str), "run")
+    require(all(run.get(x, 0) in (False, True) for x in ("chosen", "drops_empty")), "run")
     require(all(run[x] in (False, True) for x in ("interrupted", "sampler")), "run")
     require(_is_count(run["warmup"], 2**62), "warm-up")
     # An interrupted run may be short of its warm-up.

@@ -30,6 +30,7 @@ from coclust_ppl._run.methods import Method, Outcome
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.sampling import Sampling
+from coclust_ppl._run.searching import grid_search
 from coclust_ppl._run.target import Declaration, Observations, Target, grid_declaration
 from coclust_ppl._util import CollapseWarning, warn
 from coclust_ppl._zoo.checkpoints import with_checkpoint
@@ -41,7 +42,8 @@ from coclust_ppl.inference.core.compiling import refresh
 from coclust_ppl.inference.core.kernel import Kernel
 from coclust_ppl.inference.core.numerics import in_double
 from coclust_ppl.inference.search.chain import short_chain
-from coclust_ppl.inference.search.objective import Pair
+from coclust_ppl.inference.search.objective import Greedy, Pair
+from coclust_ppl.inference.search.prior import AxisPrior
 from coclust_ppl.inference.search.view import shared_labels
 from coclust_ppl.inference.structures.grids import Grid
 from coclust_ppl.models.errors import (
@@ -397,6 +399,27 @@ class Model(ABC):
     def _calibrated(self, fit: Fit, most: int) -> Draws | None:
         """Better draws than an optimiser's own approximation, where the user named no method."""
         return self._chain(fit, fit._levels.finest, most) if fit._levels.exist else None
+
+    def _advice_on_sizes(self, fit: Fit) -> tuple[str, ...]:
+        """For a model with given numbers of clusters whose clusters failed the diagnosis."""
+        given = getattr(self, "_n_clusters", None)
+        if not (given and fit._levels.exist and fit._data.schema.types is None):
+            return ()
+        roomy = grid_search(
+            (AxisPrior(2 * given[0] + 8), AxisPrior(4 * given[1] + 8)),
+            fit._target.dataset,
+            fit._target.effects,
+        )
+        labels = Greedy().search(np.random.default_rng(0), roomy, 2)
+        rows, cols = (int(z.max()) + 1 for z in labels[:2])
+        # Columns that differ and share a cluster blur the rows' clusters.
+        better = min(given[0], rows), cols
+        if better == given:
+            return ()
+        return (
+            f"A greedy search finds {rows} row clusters and {cols} column clusters, so try "
+            f"{type(self).__name__}{better}. cocluster(data).levels() shows the levels between.",
+        )
 
     def _describe_columns(self, fit: Fit) -> pd.DataFrame:
         schema = fit._data.schema

@@ -28,6 +28,7 @@ from coclust_ppl.inference.bcc.cavi import (
     expected_sums,
     favours_single,
 )
+from coclust_ppl.inference.bcc.few import with_exact_few
 from coclust_ppl.inference.bcc.gibbs import Gibbs
 from coclust_ppl.inference.bcc.grid import DIMS, with_shared
 from coclust_ppl.inference.bcc.posterior import Mixture
@@ -242,7 +243,10 @@ class Ascent(Started, Climbing[GridPrior]):
             states = [x._replace(blocks=_with_residual_noise(*x.blocks)) for x in states]
         arrays = stack([kernel.to_sites(state, data) for state in states])
         best = [best_of(history.final)]
-        return Mixture.of(arrays, family, effects, best, single=single), history, None
+        mixture = Mixture.of(arrays, family, effects, best, single=single)
+        if not (tied or dataset.matrix is None):
+            mixture = with_exact_few(mixture, *dataset.cells("method='cavi'"))
+        return mixture, history, None
 
 
 @dataclass(frozen=True)

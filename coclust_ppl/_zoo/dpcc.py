@@ -42,7 +42,7 @@ from coclust_ppl.models.errors import check_choice, check_count
 SCRAMBLED = 0.7
 FEW_ITEMS = 1000
 # The levels through which each sampler's truncation grows. A blocked sweep's cost follows it.
-LEVELS = {"collapsed": (64, 96, 128, 192, 256, 384), "blocked": (64, 128)}
+LEVELS = {"collapsed": (64, 96, 128, 192, 256, 384), "blocked": (64, 128, 256)}
 
 
 @dataclass(frozen=True)
@@ -169,6 +169,10 @@ class DirichletSampling(PartitionSampling[DirichletProcess]):
         if data.schema.types is not None or data.family._by_quadrature:
             affordable /= data.family.n_statistics / 2
         return replace(plan, steps=doubling(affordable, plan.steps))
+
+    def should_grow(self, samples: Any) -> bool:
+        may = self.prior.grows and self._next_level
+        return bool(may and self.prior.concerns(samples.draws.values, samples.data.shape))
 
     def grown(self) -> Self:
         return self.under(replace(self.prior, max_clusters=self._next_level))

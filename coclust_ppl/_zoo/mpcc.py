@@ -12,6 +12,7 @@ from coclust_ppl._data.choice import COUNTS, POISSON, UNITS
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._run.generic import GenericMcmc
 from coclust_ppl._run.methods import Method
+from coclust_ppl._run.request import Request
 from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._util import CapacityWarning
 from coclust_ppl._zoo.base import Concern, Model
@@ -37,15 +38,17 @@ from coclust_ppl.models.errors import check_count, check_positive
 
 # The collapsed sampler takes matrices of up to this many cells, observed or not.
 MOST_CELLS = 10_000
-MOST_BLOCKS = 160
+# A default truncation level begins at most at the first on large data, and grows to the second.
+MOST_BLOCKS, MOST_GROWN = 160, 1280
 
 
 @dataclass(frozen=True)
 class MondrianProcess(TruncatedPrior):
-    """With a ``budget`` that is learnt unless it is given."""
+    """Its ``budget`` is learnt unless given. If it ``grows``, a run may raise ``max_blocks``."""
 
     budget: float | None = None
     max_blocks: int | None = None
+    grows: bool = False
 
     def __post_init__(self) -> None:
         if self.budget is not None:
@@ -64,13 +67,13 @@ class MondrianProcess(TruncatedPrior):
         return Declaration(program, ("row_position", "col_position"), dims, mondrian.Mondrian)
 
     def concerns(self, draws: Values, shape: tuple[int, int]) -> list[Concern]:
-        used = np.count_nonzero(draws["partition"][:, :, 0, 1, 0], 1)
-        if np.mean(used >= FULL * self.truncation) <= 0.01 and used.max() < self.truncation:
-            return []
-        text = (
-            f"max_blocks={self.truncation} may cap the posterior: "
-            f"{used.max()} were in use. Raise it."
+        used, most = (
+            np.count_nonzero(draws["partition"][:, :, 0, 1, 0], 1),
+            draws["partition"].shape[1],
         )
+        if np.mean(used >= FULL * most) <= 0.01 and used.max() < most:
+            return []
+        text = f"max_blocks={most} may cap the posterior: {used.max()} were in use. Raise it."
         return [(text, CapacityWarning)]
 
     def jumps(self, grid: Kernel) -> Kernel:
@@ -88,6 +91,27 @@ class MondrianSampling(PartitionSampling[MondrianProcess]):
     """Reversible jumps. On a small matrix of levels they may converge, so they get more steps."""
 
     _most_steps: int = 512
+
+    def resolved(self, target: Target, request: Request) -> Self:
+        if self.prior.max_blocks is None:
+            level = request.settled("truncation", truncation_for(target.dataset))
+            self = self.under(replace(self.prior, max_blocks=level, grows=True))
+        return super().resolved(target, request)
+
+    def alone(self, target: Target) -> Self:
+        fixed = self.under(replace(self.prior, max_blocks=self.prior.truncation))
+        return super(MondrianSampling, fixed).alone(target)
+
+    def should_grow(self, samples: Any) -> bool:
+        most = MOST_GROWN if _is_small(samples.data) else 2 * MOST_BLOCKS
+        may = self.prior.grows and 2 * self.prior.truncation <= most
+        return bool(may and self.prior.concerns(samples.draws.values, samples.data.shape))
+
+    def grown(self) -> Self:
+        return self.under(replace(self.prior, max_blocks=2 * self.prior.truncation))
+
+    def used(self) -> dict[str, Any]:
+        return super().used() | {"truncation": self.prior.truncation}
 
     def kernel(self, target: Target) -> Kernel:
         family, shape = target.dataset.family, target.dataset.shape
@@ -132,7 +156,7 @@ class MPCC(Nonparametric):
     budget : float, optional
         The process's rate of cutting, held fixed. By default it is learnt.
     max_blocks : int, optional
-        Truncation level: by default 32 to 640 blocks, according to the data's size and family. A
+        Truncation level: by default it suits the data's size and family, and grows as needed. A
         fit that nearly reaches it warns.
     """
 
@@ -153,9 +177,6 @@ class MPCC(Nonparametric):
     @property
     def _prior(self) -> MondrianProcess:
         return MondrianProcess(self.budget, self.max_blocks)
-
-    def _sized(self, dataset: Dataset) -> Self:
-        return replace(self, max_blocks=self.max_blocks or truncation_for(dataset))
 
     def _tested(self) -> Model:
         # The prior must seldom reach the truncation level.

@@ -188,7 +188,7 @@ class Nonparametric(Partitioned):
 
 
 def with_sharper_levels(dataset: Dataset) -> Dataset:
-    """Blocks of whole rows and columns are sharper than BCC's, for which the default prior is set."""
+    """Blocks of whole rows and columns are sharper than BCC's, which the default prior suits."""
     if isinstance(dataset.family, Categorical):
         return dataset.with_schema(family=dataset.family._with(concentration=1.0))
     return dataset

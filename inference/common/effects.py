@@ -79,7 +79,7 @@ class EffectEstimates(NamedTuple):
 def neutral_effects(family: Family, shape: tuple[int, int]) -> EffectEstimates:
     """Effects that change nothing."""
     neutral: list[Any] = [np.full(size, family.neutral_effect) for size in shape]
-    shrinkage = np.full(2, 5.0 if _is_shrunken(family) else 0.0)
+    shrinkage = np.full(2, 5.0 if is_shrunken(family) else 0.0)
     variances = Effects._make(map(np.zeros, shape))
     return EffectEstimates(Effects(*neutral), variances, shrinkage, 1.0)
 
@@ -102,7 +102,8 @@ def extend_effects(
     return _alternate(shards, family, estimates, new)
 
 
-def _is_shrunken(family: Family) -> bool:
+def is_shrunken(family: Family) -> bool:
+    """Whether its effects are ridge estimates of biases."""
     return family.effects == "shift" and getattr(family, "shrunken", True)
 
 
@@ -125,7 +126,7 @@ def _alternate(
             level = (total.sum() + 1) / count.sum() if new is None else level
             # The posterior mean under a Gamma(1, 1) prior, so that a row of zeros keeps a rate.
             estimate = (total + 1) / (level * other + 1)
-        elif not _is_shrunken(family):
+        elif not is_shrunken(family):
             estimate = total / np.maximum(count, 1)
         else:
             total = total - other

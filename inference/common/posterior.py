@@ -225,6 +225,12 @@ class Draws:
         """The log density of each encoded value given each draw."""
         return self._ask(_log_prob, rows, cols, x, 0)
 
+    def log_probs_under(
+        self, effects: Float[np.ndarray, " cells"], rows: Positions, cols: Positions, x: np.ndarray
+    ) -> Float[np.ndarray, "cells draws"]:
+        """The same, with each cell's own effect."""
+        return self._ask(_log_prob, rows, cols, x, 0, effects)
+
     def simulate(
         self, rows: Positions, cols: Positions, seed: int
     ) -> Float[np.ndarray, "cells draws"]:
@@ -256,7 +262,13 @@ class Draws:
 
     @in_double
     def _ask(
-        self, question: Question, rows: Positions, cols: Positions, x: np.ndarray, seed: int
+        self,
+        question: Question,
+        rows: Positions,
+        cols: Positions,
+        x: np.ndarray,
+        seed: int,
+        *own: np.ndarray,
     ) -> np.ndarray:
         unseen = int((rows < 0).any()), int((cols < 0).any())
         effects = self.effects.grown(unseen, self.family.neutral_effect)
@@ -271,8 +283,9 @@ class Draws:
         elif (batches := self._on_device.get(pads)) is None:
             batches = self._on_device[pads] = jax.device_put(self._batches(pads))
 
-        def of_chunk(rows: Any, cols: Any, x: np.ndarray) -> np.ndarray:
-            entries = self.covariates.added_to(Entries(rows, cols, None, shape, *means))
+        def of_chunk(rows: Any, cols: Any, x: np.ndarray, effect: Any = None) -> np.ndarray:
+            entries = replace(Entries(rows, cols, None, shape, *means), entry_effects=effect)
+            entries = self.covariates.added_to(entries)
             family = self.family.for_prediction(
                 effects.variances.row[rows] + effects.variances.col[cols]
             )
@@ -285,7 +298,7 @@ class Draws:
             return np.concatenate(answers)[: len(self)].T
 
         chunk = self._chunk(rows, question is not _simulate)
-        return in_chunks(of_chunk, chunk, rows.astype(int), cols.astype(int), x)
+        return in_chunks(of_chunk, chunk, rows.astype(int), cols.astype(int), x, *own)
 
 
 def consensus_of(posterior: Posterior, axis: int, seen: Bool[np.ndarray, " size"]) -> Partition:

@@ -104,7 +104,8 @@ def run(
 ) -> tuple[list[Chain], bool]:
     """Run the chains side by side, reporting each round.
 
-    They go on from ``earlier``, or begin at ``starts``, or else where the kernel begins. With ``spread``, each chain runs on a worker that has a copy of the data. An interruption
+    They go on from ``earlier``, or begin at ``starts``, or else where the kernel begins. With
+    ``spread``, each chain runs on a worker that has a copy of the data. An interruption
     returns the work up to the last round that all chains finished, and True.
     """
     call = spread.caller(data) if spread else lambda task, _: in_double(task)(data)

@@ -119,7 +119,7 @@ def _relevance(
 
 
 def _shared(rng: np.random.Generator, layout: Layout, prior: Prior, moments: Moments) -> Prior:
-    """Each group's is proposed from its posterior if the clusters had it exactly, and fewer rows."""
+    """Each group's is proposed from its posterior if the clusters shared it, with fewer rows."""
     packing, own = layout.packing, layout.by_place
     terms = []
     for x in (moments, moments.pooled()):

@@ -42,7 +42,7 @@ class Correlations:
         return float(self._constants[len(cols) - 1] - freedom * log_det / 2)
 
     def groups(self) -> Labels:
-        """The best cut through a tree of average linkage, by evidence and the restaurant's prior."""
+        """The best cut through a tree of average linkage, by evidence and the prior."""
         labels = np.arange(len(self.unit))
         for cols in self._divided(labels.copy()):
             members = [np.array([j]) for j in cols]

@@ -1,4 +1,4 @@
-"""ProfileCC's draws. A cell is predicted from the rest of its row, with the row's cluster summed out."""
+"""ProfileCC's draws. A cell is predicted from the rest of its row, whose cluster is summed out."""
 
 import functools
 import math

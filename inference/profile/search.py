@@ -124,7 +124,7 @@ class ProfileObjective(Objective):
         return replace(found, memberships=memberships, labels=(labels[0], cols))
 
     def sites(self, labels: Pair, n_clusters: int) -> Sites:
-        """The model's, with parameters that predict about as their posterior at these labels does."""
+        """The model's, with parameters that predict much as the posterior at these labels does."""
         view, (z, groups), columns = self.view(0, labels), labels, self.table.columns
         names, packing = np.unique(groups, return_index=True)[1][groups], view.data.rows.packing
         relevant = np.zeros(len(names), bool)

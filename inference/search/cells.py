@@ -63,11 +63,12 @@ class Cells:
 
         Random numbers are dealt in these orders, so that reordering a matrix changes no result.
         """
-        pattern = self.matrix(2 + np.sin(np.nan_to_num(self.values, nan=np.pi)))
+        pattern = self.matrix(np.where(np.abs(self.values) > 0, 2 + np.sin(self.values), 0))
         cols = np.ones(self.shape[1])
         for _ in range(3):
-            rows = 2 + np.sin(pattern @ cols)
-            cols = 2 + np.sin(pattern.T @ rows)
+            # SciPy makes a scalar of a product with one row.
+            rows = 2 + np.sin(pattern @ cols).reshape(-1)
+            cols = 2 + np.sin(pattern.T @ rows).reshape(-1)
         return np.argsort(np.argsort(rows)), np.argsort(np.argsort(cols))
 
 

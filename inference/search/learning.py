@@ -22,7 +22,7 @@ MOST_ZEROS = 100
 
 
 def with_learnt_noise(setting: Gaussian, bound: Gaussian, stats: Stats) -> Gaussian:
-    """The prior that gives these blocks the highest marginal likelihood, where the user set none."""
+    """The prior of the highest marginal likelihood for these blocks, where the user set none."""
     stats = stats.reshape(-1, stats.shape[-1])
     count, total, squares = stats[stats[:, 0] > 0.5].T
     pooled = (squares - total**2 / count).sum() / (count - 1).sum() if (count > 1.5).any() else 1

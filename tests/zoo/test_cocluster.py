@@ -88,7 +88,8 @@ def test_a_cut_finer_than_the_data_support_says_so(nested):
 
 def test_the_linkage_is_scipys(nested):
     fit, fine = nested
-    assert hierarchy.is_valid_linkage(linkage := fit.linkage("row"))
+    linkage = fit.linkage("row")
+    assert hierarchy.is_valid_linkage(linkage)
     assert hierarchy.is_monotonic(linkage)
     coarse = hierarchy.fcluster(linkage, 2, "maxclust")[fit.cut(rows=4).row_labels]
     assert adjusted_rand_score(fine // 2, coarse) == 1

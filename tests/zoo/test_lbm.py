@@ -114,7 +114,7 @@ def nearly_empty(size, n_entries):
 def test_the_default_is_gibbs_where_a_sweep_is_cheap_as_for_dpcc(family, data, method):
     parts = as_parts(data, None)
     model, dataset = cc.LBM(2, 2, family)._bound(parts)
-    assert model._default_method(dataset, parts) == method
+    assert model._default_method(dataset) == method
     sampler = cc.DPCC()._methods["gibbs"]._sampler(dataset)
     assert sampler == {"gibbs": "collapsed", "cavi": "blocked"}[method]
 

@@ -274,11 +274,13 @@ def _footer(tail: list[Line], top: list[Line], needed: int, usual: int) -> int:
 
     def is_data(fields: list[str]) -> bool:
         values = list(filter(None, fields[margin + 1 :]))
-        if not values or _LABELLED.match(text(fields)) or _is_comment(fields):
+        full = len(values) == needed - margin - 1
+        # A row may be named "#".
+        comment = _is_comment(fields) and not (fields[0] == "#" and full and is_number(fields[-1]))
+        if not values or _LABELLED.match(text(fields)) or comment:
             return False
         if len(fields) < needed or filled(fields) > usual:
             return False
-        full = len(values) == needed - margin - 1
         return full or any(map(is_number, values)) or not NOTE.match(text(fields))
 
     last = next((i for i in range(len(tail) - 1, -1, -1) if is_data(tail[i][1])), None)

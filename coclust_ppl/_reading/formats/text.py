@@ -188,6 +188,8 @@ def _separator(lines: list[str]) -> str:
     sample = re.sub(r"(?<=[,;|])[ \t]+|[ \t](?=[,;|])(?![,;|][0-9]+\t)", "", head).split("\n")
     found = {sep: sum(sep in line for line in sample) for sep in _SEPARATORS if sep != " "}
     best = max(found, key=found.__getitem__)
+    if found[best] < len(sample) and all("\t" in line for line in head.split("\n")):
+        return "\t"
     return best if 2 * found[best] >= len(sample) else " "
 
 
