@@ -100,6 +100,11 @@ class Trials:
         )
         if choice.family.effects == "scale":
             evidence -= self.share * cost_of_factors(objective.statistics, (0, 1))
+        learnt = sum(
+            bool(x._dispersion and y)
+            for x, y in zip(choice.family._parts, choice.open, strict=False)
+        )
+        evidence -= learnt * math.log(cells.n_observed) / 2
         if choice.coding is not None:
             standardised = np.array(
                 [bool(getattr(x, "standardize", 0)) for x in choice.family._parts]

@@ -123,8 +123,8 @@ def check(
     return Check(not advice, table, tuple(notes))
 
 
-def gross_misfit(data: Dataset, posterior: Posterior, model: Any) -> Misfit | None:
-    """A first look, which compiles and simulates nothing."""
+def gross_misfit(data: Dataset, posterior: Posterior, model: Any, elbo: float) -> Misfit | None:
+    """A first look, which compiles and simulates nothing. Without an ``elbo``, give infinity."""
     family, named = data.family, not data.schema.reason
     if (
         data.matrix is None
@@ -152,6 +152,7 @@ def gross_misfit(data: Dataset, posterior: Posterior, model: Any) -> Misfit | No
         rows, cols, x = _encoded_sample(data)
         mean, variance = _moments(family, posterior, rows, cols)
         failed = "spread" * bool(np.mean(np.minimum((x - mean) ** 2 / (variance + 0.1), 100)) > 1.5)
+        failed = failed or _better_for_counts(data, elbo)
     else:
         failed = _better_for_counts(data)
     if not failed:
@@ -165,17 +166,18 @@ def gross_misfit(data: Dataset, posterior: Posterior, model: Any) -> Misfit | No
     return failed, f"{text[failed]} {_remedy(data, model, {failed})}"
 
 
-def _better_for_counts(data: Dataset) -> str:
-    """What a family that has far more evidence than this one mends, if any does."""
+def _better_for_counts(data: Dataset, elbo: float = -math.inf) -> str:
+    """What a family mends that has far more evidence than this one, and more than the ``elbo``."""
     chooser, own = _chooser(data), (data.family.effects == "scale", bool(data.family._dispersion))
     forms = [(a, b) for a in {own[0], True} for b in sorted({own[1], True})]
-    if len(forms) == 1:
+    if len(forms) == 1 or elbo == math.inf:
         return ""
     families = [(NegativeBinomial if b else Poisson)(degree_corrected=a) for a, b in forms]
     ranked = chooser.trials.ranked([chooser.named(family) for family in families])
     found = {(x.family.effects == "scale", bool(x.family._dispersion)): x.evidence for x in ranked}
     (corrected, _), best = next(iter(found.items()))
-    if best - found[own] < GROSS * abs(best):
+    share = chooser.trials.sample.cells.n_observed / data.n_observed
+    if best - found[own] < GROSS * abs(best) or best < share * elbo:
         return ""
     return "row totals" if corrected > own[0] else "spread"
 

@@ -1023,7 +1023,8 @@ class Fit:
 
     @functools.cached_property
     def _misfit(self) -> Misfit | None:
-        return gross_misfit(self._data, self._posterior, self.model)
+        elbo = self._history.final.max() if self.method == "cavi" else np.inf
+        return gross_misfit(self._data, self._posterior, self.model, elbo)
 
     @functools.cached_property
     def _is_graph(self) -> bool:

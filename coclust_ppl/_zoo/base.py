@@ -290,9 +290,9 @@ class Model(ABC):
 
     def _refresh(self, dataset: Dataset, method: str | None = None) -> None:
         """Before any compiled code runs on these data."""
-        refresh(
-            (repr(self), method, dataset.shape, dataset.n_observed), not dataset.family._is_ours
-        )
+        # The search compiles nothing for a shape.
+        problem = method == "greedy" or (repr(self), method, dataset.shape, dataset.n_observed)
+        refresh(problem, not dataset.family._is_ours)
 
     def _method(self, name: str, options: dict[str, Any]) -> Method:
         """With the user's options, and with what it needs of this model."""

@@ -25,9 +25,13 @@ def with_learnt_noise(setting: Gaussian, bound: Gaussian, stats: Stats) -> Gauss
     """The prior of the highest marginal likelihood for these blocks, where the user set none."""
     stats = stats.reshape(-1, stats.shape[-1])
     count, total, squares = stats[stats[:, 0] > 0.5].T
-    pooled = (squares - total**2 / count).sum() / (count - 1).sum() if (count > 1.5).any() else 1
+    within, freedom = (x[count > 1.5] for x in (squares - total**2 / count, count - 1))
+    guesses = NOISES * (within.sum() / freedom.sum() if len(within) else 1)
+    # One wild block can put the pooled variance far above the usual one.
+    if (varies := within > LEAST_GUESS * freedom).any():
+        guesses = np.append(guesses, np.median((within / freedom)[varies]))
     noise, strength = np.meshgrid(
-        np.clip(pooled * NOISES, LEAST_GUESS, 1), setting.noise_strength or NOISE_STRENGTHS
+        guesses.clip(LEAST_GUESS, 1), setting.noise_strength or NOISE_STRENGTHS
     )
 
     def at(noise: Any, strength: Any) -> Gaussian:

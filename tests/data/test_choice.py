@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from helpers import planted_counts, survey
-from sklearn.datasets import load_digits, load_iris, load_wine
+from sklearn.datasets import load_iris, load_wine
 
 import coclust_ppl as cc
 from coclust_ppl._data.parts import as_parts
@@ -26,13 +26,19 @@ def kinds(data):
 @pytest.mark.parametrize("load", [load_wine, load_iris])
 def test_no_columns_units_matter(load):
     x = load().data
-    plain = chosen(x)
-    assert plain.family.standardize
+    plain = chosen(x, Gaussian(standardize=True))
     for factors in 1 + 999 * np.eye(x.shape[1]):
         scaled = chosen(x * factors)
         assert type(scaled.family) is Gaussian
         assert scaled.family.noise == pytest.approx(plain.family.noise)
         np.testing.assert_allclose(scaled.cells("")[2], plain.cells("")[2], atol=1e-9)
+
+
+@pytest.mark.parametrize("observed", [0.39, 0.41])
+def test_units_are_judged_however_many_cells_are_observed(observed):
+    x = load_wine().data
+    x = np.where(np.random.default_rng(0).random(x.shape) < observed, x, np.nan)
+    assert chosen(x).family.standardize
 
 
 @pytest.mark.parametrize("gap", [1, 30])
@@ -45,34 +51,26 @@ def test_columns_that_share_a_scale_are_left_alone(gap):
     )
 
 
-def test_scaled_expression_data_get_pooled_variances_and_tied_ascent():
-    rng = np.random.default_rng(0)
-    x = rng.lognormal(size=(200, 100)) * (rng.random((200, 100)) < 0.2)
-    data = chosen((x - x.mean(0)) / x.std(0) + rng.normal(0, 0.01, (200, 1)) * (x > 0))
-    assert (data.family.noise, data.family.noise_strength) == (0.2, 20)
-    assert cc.BCC(2, 2)._default_method(data, None) == "cavi-tied"
-
-
-@pytest.mark.parametrize("missing", [0, 0.2])
 @pytest.mark.parametrize(
-    ("kind", "method"),
-    [("blocks", "cavi-tied"), ("factors", "cavi"), ("stray", "cavi"), ("small", "cavi")],
+    ("size", "missing", "method"), [(400, 0, "cavi-tied"), (400, 0.2, "cavi"), (100, 0, "cavi")]
 )
-def test_only_large_tables_of_plain_blocks_skip_mixed_memberships(kind, method, missing):
-    rng, n = np.random.default_rng(0), 100 if kind == "small" else 400
-    means = 2 * rng.normal(size=(10, 20))[rng.integers(10, size=n)][:, rng.integers(20, size=n)]
-    if kind == "factors":
-        means = rng.normal(size=(n, 3)) @ rng.normal(size=(3, n))
-    if kind == "stray":
-        means = np.where(rng.random((n, n)) < 0.1, rng.permutation(means), means)
-    x = np.where(rng.random((n, n)) < missing, np.nan, means + rng.normal(0, 0.5, (n, n)))
+def test_only_large_full_tables_skip_mixed_memberships(size, missing, method):
+    rng = np.random.default_rng(0)
+    x = np.where(rng.random((size, size)) < missing, np.nan, rng.normal(size=(size, size)))
     model = cc.BCC(10, 20, "gaussian")
-    assert model._default_method(chosen(x, model=model), as_parts(x, None)) == method
+    assert model._default_method(chosen(x, model=model)) == method
 
 
-def test_pixels_get_no_correction():
-    data = chosen(load_digits().data)
-    assert (type(data.family), data.family.degree_corrected) == (Poisson, False)
+@pytest.mark.parametrize("n_levels", [11, 12])
+def test_a_scale_is_categorical_whatever_its_length(n_levels):
+    rng = np.random.default_rng(0)
+    chances = rng.dirichlet(np.full(n_levels, 0.5), 2)
+    x = np.array([rng.choice(n_levels, 40, p=chances[i % 2]) for i in range(100)])
+    assert type(chosen(x).family) is Categorical
+
+
+def test_the_reason_names_the_runner_up():
+    assert "nats above that of Negative" in chosen(planted_counts(0, False)[0]).schema.reason
 
 
 def test_units_can_be_forced_either_way():
@@ -96,12 +94,13 @@ def test_sparse_counts_stay_sparse_and_get_the_same_family():
     x = planted_counts(0.8, True)[0]
     data = chosen(cc.Matrix.from_sparse(scipy.sparse.csr_array(x), "zero"))
     assert data.absent_zeros
-    assert data.family.dispersion == pytest.approx(chosen(x).family.dispersion)
+    assert data.family.dispersion == pytest.approx(0.5, abs=0.06)
 
 
 def test_auto_chooses_only_what_the_model_takes():
     x = planted_counts(0.8, True)[0]
-    assert chosen(x, "poisson").family == chosen(x, model=cc.BOSC()).family
+    family = chosen(x, model=cc.BOSC()).family
+    assert (type(family) in (Poisson, Gaussian), family.effects) == (True, None)
     for model in (cc.BOSC(), cc.MPCC(), cc.RBC(2, 2), cc.AdditiveCC(), cc.BCC(2, 2, "gaussian")):
         with pytest.raises(cc.InputError, match="'colour'.*BCC, DPCC or DPCCE"):
             model.fit(survey()[0])

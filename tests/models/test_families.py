@@ -79,11 +79,10 @@ def test_poisson_predictive_is_negative_binomial():
         ([-1, 1, 1, -1], Bernoulli),
         (["for", "against", "for", "for"], Bernoulli),
         (["a", "b", "c", "a"], Categorical),
-        ([1, 2, 3, 5], Categorical),
-        ([0.5, 1.5, 4, 5], Categorical),
+        ([1, 2, 3, 5] * 10, Categorical),
+        (np.random.default_rng(0).choice([0.5, 1.5, 4, 5], 400), Categorical),
         (np.sqrt([1, 2, 3, 4] * 10), Categorical),
-        ([0, 3, 40, 7], Poisson),
-        ([0, 1, 2, 0] * 20 + [40, 300], Poisson),
+        (np.random.default_rng(0).poisson(np.tile([0.5, 20], 200)), Poisson),
         ([-3, 3, 40, 7], Gaussian),
         ([0.31, 1.2, 2.9, 0.7], Gaussian),
         ([2.5] * 4, Gaussian),
@@ -91,7 +90,8 @@ def test_poisson_predictive_is_negative_binomial():
     ],
 )
 def test_auto(values, expected):
-    assert type(dataset_for(pd.DataFrame(np.reshape(values, (2, -1))), "auto").family) is expected
+    table = pd.DataFrame(np.reshape(values, (20 if len(values) == 400 else 2, -1)))
+    assert type(dataset_for(table, "auto").family) is expected
 
 
 def test_resolution_follows_the_usual_step_and_never_exceeds_the_spread():

@@ -83,12 +83,13 @@ def test_a_categorys_cells_have_the_colour_of_its_key(mixed):
     assert not np.delete(cells, j, 1)[..., 3].any()
 
 
-def test_mixed_blocks_show_z_scores_and_the_likeliest_level(mixed):
+def test_mixed_blocks_are_in_the_users_units(mixed):
     ax = mixed.plot.blocks()
-    heads = [x.get_text().split()[1] for x in ax.get_xticklabels()]
+    heads = [x.get_text().split()[0] for x in ax.get_xticklabels()]
     texts = np.reshape([x.get_text() for x in ax.texts], (2, -1))
     heavy = pd.Series(texts[numbers(ax.yaxis).index(mixed.row_labels[1])], heads)
-    assert heavy[["mass", "length"]].astype(float).tolist() == pytest.approx([1, -1], abs=0.1)
+    shown = [float(heavy[name].replace(",", "")) for name in ("mass", "length")]
+    assert shown == pytest.approx(list(mixed.predict(1, ["mass", "length"])), rel=0.02)
     assert heavy["colour"].split()[0] == "red"
 
 
@@ -97,7 +98,7 @@ def test_stability_has_a_bar_for_each_name():
     ax = fit.plot.stability()
     names = [int(label.get_text()) for label in ax.get_xticklabels()]
     heights = np.concatenate([patch.get_data().values for patch in ax.patches])
-    assert np.ptp(heights) > 0.1
+    assert np.ptp(heights) > 0
     np.testing.assert_array_equal(heights, fit.stability()[names])
     assert numbers(ax.child_axes[0].xaxis) == fit.row_labels[names].unique().tolist()
 

@@ -206,7 +206,7 @@ def test_the_command_line_takes_files(tmp_path, capsys):
     assert main([*call, "--model", "additive", "--layers", "2", "--chains", "1"]) == 0
     assert error(cc.load(tmp_path / "fit.coclust"), np.s_[50:], np.s_[50:]) < 0.6
     assert main([*call, "--model", "dpcc"]) == 2
-    assert "is AdditiveCC" in capsys.readouterr().err
+    assert "AdditiveCC takes them" in capsys.readouterr().err
 
 
 def test_a_file_of_features_is_typed_column_by_column(tmp_path):

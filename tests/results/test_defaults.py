@@ -1,0 +1,163 @@
+"""What a fit with nothing set gives: its uncertainty, its predictions and its verdicts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import planted_counts, quiet_fit
+from sklearn.metrics import adjusted_rand_score
+
+import coclust_ppl as cc
+from coclust_ppl.families import Poisson
+
+ROWS, COLS = np.arange(300) % 3, np.arange(12) % 3
+MEANS = 3 * np.eye(3)[np.ix_(ROWS, COLS)]
+CLEAR = np.random.default_rng(0).normal(MEANS)
+
+
+def hidden(x, share=0.1):
+    return np.where(np.random.default_rng(1).random(x.shape) < share, np.nan, x)
+
+
+def test_default_intervals_cover():
+    means = np.array([[0, 1.5], [0.6, 0.9]])[np.ix_(np.arange(40) % 2, np.arange(20) % 2)]
+    rows, cols = np.indices(means.shape).reshape(2, -1)
+    covered = []
+    for seed in range(12):
+        fit = quiet_fit(cc.BCC(2, 2), np.random.default_rng(seed).normal(means))
+        ends = fit.mean_interval(rows, cols)
+        covered.append(np.mean((ends["lower"] <= means.ravel()) & (means.ravel() <= ends["upper"])))
+    assert np.mean(covered) > 0.85
+
+
+def held_out(model, x):
+    folds = cc.Matrix.from_dense(x).folds(8)
+    return sum(quiet_fit(model, train, chains=1).log_prob(test).sum() for train, test in folds)
+
+
+@pytest.mark.parametrize("name", ["biases", "raw biases", "factors"])
+def test_leaving_one_out_agrees_with_cross_validation(name):
+    model = {
+        "biases": cc.RBC(1, 1),
+        "raw biases": cc.RBC(1, 1, biases="raw"),
+        "factors": cc.BCC(1, 1, Poisson(degree_corrected=True)),
+    }[name]
+    gaps = []
+    for rng in map(np.random.default_rng, range(3)):
+        x = rng.poisson(4, (30, 8)) if name == "factors" else rng.normal(size=(30, 8))
+        logs = quiet_fit(model, x).to_arviz(log_likelihood=True).log_likelihood["value"].to_numpy()
+        gaps.append(-np.log(np.exp(-logs).mean((0, 1))).sum() - held_out(model, x))
+    # Folds train on an eighth less, which costs a few nats.
+    assert -5 < np.mean(gaps) < 10
+
+
+def test_weakly_separated_clusters_are_found():
+    means = np.outer(np.arange(40) % 2, np.ones(10))
+    tables = (np.random.default_rng(seed).normal(means) for seed in range(25))
+    assert sum(quiet_fit(cc.DPCC(), x, "greedy").row_labels.nunique() > 1 for x in tables) >= 23
+
+
+@pytest.mark.parametrize("share", [0, 0.02])
+@pytest.mark.parametrize("model", [cc.BCC(3, 3), cc.ProfileCC()], ids=repr)
+def test_gross_outliers_are_named_and_move_nothing(model, share):
+    x = hidden(CLEAR)
+    wild = (np.random.default_rng(2).random(x.shape) < share) & ~np.isnan(x)
+    wild[5, 7] = True
+    method = "greedy" if isinstance(model, cc.ProfileCC) else None
+    with pytest.warns(cc.OutlierWarning, match=r"missing=\[-999\]"):
+        fit = model.fit(np.where(wild, -999, x), method, progress=False)
+    assert len(fit.outliers) == wild.sum()
+    assert adjusted_rand_score(ROWS, fit.row_labels) > 0.98
+    gaps = np.isnan(x) & ~wild
+    assert np.sqrt(np.mean((fit.impute().to_numpy() - CLEAR)[gaps] ** 2)) < 1.1
+
+
+def test_a_column_far_from_the_rest_may_have_a_gap():
+    x = CLEAR + 1000 * np.eye(12)[0]
+    x[0, 0] = np.nan
+    assert adjusted_rand_score(ROWS, quiet_fit(cc.BCC(3, 3), x).row_labels) == 1
+
+
+def test_spare_clusters_are_not_shown():
+    fit = quiet_fit(cc.BCC(6, 3), CLEAR)
+    assert sorted(set(fit.row_labels)) == list(fit.row_memberships) == [0, 1, 2]
+    assert fit.blocks[["n_rows", "n_cols"]].min(axis=None) > 0
+
+
+def test_clusters_keep_the_numbers_that_were_given():
+    fit = quiet_fit(cc.BCC(6, 3), CLEAR, known_rows={i: 5 - 2 * ROWS[i] for i in range(300)})
+    assert fit.row_labels[:3].tolist() == [5, 3, 1]
+    assert fit.plot.matrix().has_data()
+
+
+@pytest.mark.parametrize("fitting", [cc.cocluster, lambda x: quiet_fit(cc.BCC(2, 2), x)])
+def test_imputations_keep_to_each_columns_support(fitting):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {
+            "dose": rng.lognormal(0, 1, 80),
+            "stage": rng.choice([1, 2, 4], 80),
+            "one": 1.0,
+            "score": rng.normal(size=80),
+            "grade": pd.Categorical.from_codes(
+                rng.integers(3, size=80), ["low", "mid", "high"], True
+            ),
+        }
+    ).mask(rng.random((80, 5)) < 0.15)
+    fit = fitting(table.assign(empty=np.nan))
+    with pytest.warns(UserWarning, match="'empty' has no values"):
+        tables = [fit.impute(), *fit.impute(draws=5)]
+    for filled in tables:
+        assert filled["dose"].min() >= 0
+        assert (set(filled["stage"]), set(filled["one"])) == ({1, 2, 4}, {1})
+        assert filled["empty"].isna().all()
+    assert fit.predict_interval(range(80), "dose")["lower"].min() >= 0
+    assert set(fit.predict_interval(range(80), "grade")["upper"]) <= {"low", "mid", "high"}
+
+
+def test_ratings_are_predicted_on_their_scale():
+    rng = np.random.default_rng(0)
+    x = np.clip(np.rint(rng.normal(3, 1.5, (60, 1)) + rng.normal(0, 1.5, 40)), 1, 5)
+    predicted = quiet_fit(cc.RBC(2, 2), hidden(x)).predict_matrix().to_numpy()
+    assert (predicted.min(), predicted.max()) == (1, 5)
+
+
+@pytest.mark.parametrize("fault", ["skew", "cauchy"])
+def test_the_check_names_the_worst_column(fault):
+    rng, table = np.random.default_rng(0), pd.DataFrame(CLEAR).add_prefix("x")
+    table["x4"] = rng.lognormal(0, 1, 300) if fault == "skew" else rng.standard_cauchy(300)
+    check = quiet_fit(cc.BCC(3, 4, cc.families.Gaussian(standardize=True)), table).check()
+    assert not check.ok
+    assert "the worst is 'x4'" in " ".join(check.advice)
+
+
+def test_the_check_passes_the_truth_and_fails_cauchy_noise():
+    assert quiet_fit(cc.BCC(3, 3), CLEAR).check().ok
+    x = MEANS + np.random.default_rng(0).standard_cauchy(MEANS.shape)
+    with pytest.warns(cc.LikelihoodWarning):
+        assert not quiet_fit(cc.BCC(3, 3, "gaussian"), x).check().table.loc["tails", "ok"]
+
+
+def test_a_named_poisson_is_judged():
+    model = cc.BCC(4, 5, "poisson")
+    assert quiet_fit(model, planted_counts(0, False)[0]).check().ok
+    with pytest.warns(cc.LikelihoodWarning, match="NegativeBinomial"):
+        assert not quiet_fit(model, planted_counts(0, True)[0]).check().ok
+
+
+def test_chains_that_agree_on_nothing_sure_are_not_ok():
+    fit = quiet_fit(cc.DPCC("gaussian", 10), np.random.default_rng(0).normal(size=(10, 8)))
+    diagnosis = fit.diagnose()
+    assert (fit.converged, diagnosis.clusters_ok) == (True, False)
+    assert "too vague" in " ".join(diagnosis.advice)
+
+
+def test_the_edge_of_a_grid_of_sizes_is_named():
+    with pytest.warns(cc.CapacityWarning, match="n_row_clusters, 2, is the most"):
+        found = cc.select_clusters(cc.LBM(1, 1), CLEAR, [1, 2], [3], plot=False, method="greedy")
+    assert "at the edge" in repr(found)
+
+
+def test_many_separate_clusters_are_all_found():
+    rng, rows = np.random.default_rng(0), np.arange(480) % 48
+    x = rng.normal(5 * rng.normal(size=(48, 8))[np.ix_(rows, np.arange(48) % 8)])
+    assert adjusted_rand_score(rows, quiet_fit(cc.DPCC(), x, steps=16, chains=1).row_labels) == 1
