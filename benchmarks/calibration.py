@@ -53,6 +53,24 @@ def jester(folds=(1, 2)):
     show("RBC on Jester-1000", table)
 
 
+def defaults(replicates=20):
+    """Of each cell's mean, by a default fit of 40 x 20 with hard blocks and unit noise."""
+    means = np.array([[0, 1.5], [0.6, 0.9]])[np.ix_(np.arange(40) % 2, np.arange(20) % 2)]
+    cells, table = np.indices(means.shape).reshape(2, -1), []
+    models = cc.BCC(2, 2), cc.LBM(2, 2), cc.DPCC(), cc.AdditiveCC()
+    for name, fitting in [("cocluster", cc.cocluster), *((repr(x), x.fit) for x in models)]:
+        covered = []
+        for rng in map(np.random.default_rng, range(100, 100 + replicates)):
+            ends = fitting(rng.normal(means)).mean_interval(*cells)
+            covered.append(
+                np.mean((ends["lower"] <= means.ravel()) & (means.ravel() <= ends["upper"]))
+            )
+        error = np.std(covered) / np.sqrt(replicates)
+        table.append({"model": name, "coverage": np.mean(covered), "its standard error": error})
+    show("90% intervals of the cells' means", table)
+
+
 def main():
+    defaults()
     gaussian((cc.DPCC(), cc.MPCC(), cc.BCC(4, 5)))
     jester()

@@ -3,7 +3,18 @@
 import argparse
 import importlib
 
-NAMES = ["ratings", "blocks", "bcc", "perplexity", "rbc", "scale", "cross_check", "bosc"]
+NAMES = [
+    "clusters",
+    "own_models",
+    "ratings",
+    "blocks",
+    "bcc",
+    "perplexity",
+    "rbc",
+    "scale",
+    "cross_check",
+    "bosc",
+]
 NAMES += ["nonparametric", "consensus", "costs", "sizes"]
 NAMES += ["calibration", "bcc_mixing"]
 NAMES += ["mixing", "mondrian", "reading", "ordinary_tables", "real_tables"]

@@ -76,7 +76,7 @@ def rbc(
 ) -> None:
     """BCC on residuals: an entry's mean is its block's plus b times its row and column biases.
 
-    The biases are covariates, in ``entries``. The paper's b is the site ``coefficient``.
+    The biases are covariates, in ``entries``. A b that is learnt is the site ``coefficient``.
 
     Parameters
     ----------

@@ -28,7 +28,7 @@ from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.search.grid import GridObjective
 from coclust_ppl.inference.search.prior import AxisPrior
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_positive
-from coclust_ppl.models.families.gaussian import Residual
+from coclust_ppl.models.families.gaussian import Offset, Residual
 
 # Entries times blocks beyond which a per-entry step takes over a tenth of a second.
 LONG_STEP = 2e7
@@ -176,7 +176,7 @@ class RBC(MixedMembership):
     """Residual Bayesian co-clustering (Shan and Banerjee, 2010).
 
     Gaussian :class:`BCC` on what is left of each value after b times its row's and its column's
-    bias. ``fit.hyperparams["coefficient"]`` is the learnt b.
+    bias. ``fit.hyperparams["coefficient"]`` is b, which is learnt for raw biases, and otherwise 1.
 
     It has BCC's methods and options, and one more: ``"cavi"`` keeps the shared variance that the
     start found until the ascent ends. ``hold_noise=False`` frees it, for slightly worse means.
@@ -211,7 +211,7 @@ class RBC(MixedMembership):
 
     @property
     def _family(self) -> str | Family:
-        return Residual(
+        return (Offset if self.biases == "shrunken" else Residual)(
             mean_strength=5.0,
             noise=0.5,
             noise_strength=self.variance_pooling,

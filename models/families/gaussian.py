@@ -275,6 +275,8 @@ class Residual(Gaussian):
     shrunken: bool = True
     doubt: Any = 0.0
 
+    _learnt: ClassVar[tuple[str, ...]] = "coefficient", "noise"
+
     @property
     def effects(self) -> str | None:
         return "shift"
@@ -303,28 +305,28 @@ class Residual(Gaussian):
         return ["Gaussian", f"on residuals from {biases}"]
 
     def shared(self) -> Params:
-        return {"coefficient": self.coefficient, "noise": self.noise}
+        return {name: getattr(self, name) for name in self._learnt}
 
     def draw_shared(self) -> Self:
         priors = {
             "coefficient": dist.Normal(COEFFICIENT_MEAN, COEFFICIENT_SD),
             "noise": dist.InverseGamma(NOISE_SHAPE, NOISE_RATE),
         }
-        return self._with(**{name: numpyro.sample(name, prior) for name, prior in priors.items()})
+        return self._with(**{name: numpyro.sample(name, priors[name]) for name in self._learnt})
 
     def log_evidence(self, stats: Stats) -> Float[Array, ""]:
         # Written out, because NumPyro's densities would add a log gamma to every compilation.
-        distance = (self.coefficient - COEFFICIENT_MEAN) / COEFFICIENT_SD
-        constant = NOISE_SHAPE * math.log(NOISE_RATE) - math.lgamma(NOISE_SHAPE)
-        constant -= math.log(COEFFICIENT_SD * math.sqrt(2 * math.pi))
-        prior = (
-            -0.5 * distance**2 - (NOISE_SHAPE + 1) * jnp.log(self.noise) - NOISE_RATE / self.noise
-        )
-        return super().log_evidence(stats) + prior + constant
+        prior = NOISE_SHAPE * math.log(NOISE_RATE) - math.lgamma(NOISE_SHAPE)
+        prior -= (NOISE_SHAPE + 1) * jnp.log(self.noise) + NOISE_RATE / self.noise
+        if "coefficient" in self._learnt:
+            distance = (self.coefficient - COEFFICIENT_MEAN) / COEFFICIENT_SD
+            prior -= 0.5 * distance**2 + math.log(COEFFICIENT_SD * math.sqrt(2 * math.pi))
+        return super().log_evidence(stats) + prior
 
     def refit(self, stats: Stats, held: tuple[str, ...] = ()) -> Self:
         def step(_: Array, family: Self) -> Self:
-            family = family._with(coefficient=family._best_coefficient(stats))
+            if "coefficient" in self._learnt:
+                family = family._with(coefficient=family._best_coefficient(stats))
             return family if "noise" in held else family._with(noise=family._better_noise(stats))
 
         return jax.lax.fori_loop(0, REFIT_STEPS, step, self)
@@ -342,7 +344,8 @@ class Residual(Gaussian):
         """Metropolis steps on b and the log of the noise in turn, at their posterior's scale."""
         normal = jax.random.normal(key, (METROPOLIS_STEPS, 3))
         scale = 4 * jnp.exp(normal[:, 0]) / jnp.sqrt(16 + stats[..., 0].sum())
-        moves = (scale * normal[:, 1])[:, None] * jnp.eye(2)[jnp.arange(METROPOLIS_STEPS) % 2]
+        turns = 1 - (jnp.arange(METROPOLIS_STEPS) + 1) % len(self._learnt)
+        moves = (scale * normal[:, 1])[:, None] * jnp.eye(2)[turns]
         thresholds = jax.scipy.special.log_ndtr(normal[:, 2])
 
         def at(point: Float[Array, " 2"]) -> Any:
@@ -393,3 +396,16 @@ class Residual(Gaussian):
 
     def _in_units(self, standard: Float[Array, "..."], effect: Effect) -> Float[Array, "..."]:
         return super()._in_units(standard + self.coefficient * effect, effect)
+
+
+@dataclass(frozen=True)
+class Offset(Residual):
+    """The same with b at 1, for biases whose shrinkage was learnt.
+
+    A b that was fitted to the entries which gave the biases would undo that shrinkage.
+    """
+
+    _learnt: ClassVar[tuple[str, ...]] = ("noise",)
+
+    def _held(self) -> dict[str, float]:
+        return {"coefficient": 1.0}

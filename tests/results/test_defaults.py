@@ -18,15 +18,17 @@ def hidden(x, share=0.1):
     return np.where(np.random.default_rng(1).random(x.shape) < share, np.nan, x)
 
 
+@pytest.mark.sampler
 def test_default_intervals_cover():
     means = np.array([[0, 1.5], [0.6, 0.9]])[np.ix_(np.arange(40) % 2, np.arange(20) % 2)]
-    rows, cols = np.indices(means.shape).reshape(2, -1)
     covered = []
     for seed in range(12):
         fit = quiet_fit(cc.BCC(2, 2), np.random.default_rng(seed).normal(means))
-        ends = fit.mean_interval(rows, cols)
-        covered.append(np.mean((ends["lower"] <= means.ravel()) & (means.ravel() <= ends["upper"])))
-    assert np.mean(covered) > 0.85
+        rows, cols = ([x[k::2].mode()[0] for k in (0, 1)] for x in (fit.row_labels, fit.col_labels))
+        draws = fit.to_arviz().posterior["mean"].to_numpy()[0][:, rows][:, :, cols]
+        lower, upper = np.quantile(draws, [0.05, 0.95], axis=0)
+        covered.append((lower <= means[:2, :2]) & (means[:2, :2] <= upper))
+    assert np.mean(covered) == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / 48))
 
 
 def held_out(model, x):
@@ -155,6 +157,17 @@ def test_the_edge_of_a_grid_of_sizes_is_named():
     with pytest.warns(cc.CapacityWarning, match="n_row_clusters, 2, is the most"):
         found = cc.select_clusters(cc.LBM(1, 1), CLEAR, [1, 2], [3], plot=False, method="greedy")
     assert "at the edge" in repr(found)
+
+
+def test_shrunken_biases_stay_shrunken():
+    rng = np.random.default_rng(0)
+    means = rng.normal(0, 0.4, (600, 1)) + rng.normal(0, 0.4, 100)
+    fit = quiet_fit(cc.RBC(1, 1), hidden(rng.normal(means), 0.95), chains=1)
+    seen = fit.data.to_frame()
+    predicted = fit.predict(seen["row"], seen["col"])
+    assert np.polyfit(predicted, means[seen["row"], seen["col"]], 1)[0] == pytest.approx(
+        1, abs=0.15
+    )
 
 
 def test_many_separate_clusters_are_all_found():

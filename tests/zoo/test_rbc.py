@@ -54,7 +54,7 @@ def test_shrinkage_is_the_ratio_of_noise_to_bias_variance():
 @pytest.mark.parametrize("pooling", [3, 1e4])
 def test_shared_parameters_reach_the_optimum(pooling, double):
     x = small_matrix("gaussian") * np.where(np.arange(9) % 3, 1, 3)
-    problem = problem_for(x, cc.RBC(2, 3, variance_pooling=pooling)._family)
+    problem = problem_for(x, cc.RBC(2, 3, biases="raw", variance_pooling=pooling)._family)
     stats = block_statistics(problem, np.eye(2)[np.arange(12) % 2], np.eye(3)[np.arange(9) % 3])
     family = problem.family
     refit = jax.jit(lambda family: family.refit(stats))
@@ -81,7 +81,7 @@ def test_variances_survive_integer_ratings():
 
 @pytest.mark.slow
 def test_simulation_adds_the_biases():
-    data = cc.RBC(2, 2).simulate((30, 40), seed=1)
+    data = cc.RBC(2, 2, biases="raw").simulate((30, 40), seed=1)
     truth, x = data.truth, data.to_frame()["value"].to_numpy()
     effect = np.add.outer(truth["row_effects"], truth["col_effects"]).ravel()
     block = truth["standard_mean"][truth["row_choice"], truth["col_choice"]]

@@ -25,7 +25,7 @@ from coclust_ppl.inference.common.starts import RandomStart
 from coclust_ppl.inference.core import driver, variates
 
 MODELS = {name: cc.BCC(2, 3, family) for name, family in FAMILIES.items() if name != "rounded"}
-MODELS |= {"RBC": cc.RBC(2, 3), "free RBC": cc.RBC(2, 3, variance_pooling=3)}
+MODELS |= {"RBC": cc.RBC(2, 3), "free RBC": cc.RBC(2, 3, biases="raw", variance_pooling=3)}
 QUICK = ["categorical"]
 
 
