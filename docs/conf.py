@@ -12,7 +12,7 @@ release = installed_version(project)
 
 # The sidebar. It is kept here so that the pages stay plain Markdown.
 CONTENTS = {
-    "Start": ["docs/choosing", "docs/concepts", "docs/trust", "docs/glossary"],
+    "Start": ["docs/choosing", "docs/cocluster", "docs/concepts", "docs/trust", "docs/glossary"],
     "Notebooks": ["docs/notebooks", "notebooks/*"],
     "Data and results": [
         "docs/input",
@@ -26,6 +26,8 @@ CONTENTS = {
         "docs/scaling",
     ],
     "Models": [
+        "docs/profile",
+        "docs/networks",
         "docs/bcc",
         "docs/rbc",
         "docs/bosc",
@@ -45,6 +47,7 @@ root_doc = "README"
 include_patterns = ["README.md", "docs/*.md", "docs/reference/*.rst", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build", "out"]
 
+myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"
 nb_merge_streams = True

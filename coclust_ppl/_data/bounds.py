@@ -32,11 +32,13 @@ class Bounds:
             np.append(x, np.zeros(min(matrix.n_observed - len(x), 4))), counts.all()
         )
         found = [pooled] * (matrix.shape[1] + 1)
-        if is_table(matrix):
+        if is_table(matrix) and not counts.all():
             for j, at in enumerate(matrix._by_column()):
                 # One scale that every column uses says more than a column's own few values.
-                if len(at) > 1 and (pooled[3] is None or matrix._columns):
-                    found[j] = _of_values(matrix._values[at], counts[j])
+                if counts[j]:
+                    found[j] = 0, np.inf, True, None
+                elif len(at) > 1 and (pooled[3] is None or matrix._columns):
+                    found[j] = _of_values(matrix._values[at], False)
         low, high, whole, levels = zip(*found, strict=True)
         return Bounds(np.array(low), np.array(high), np.array(whole), list(levels))
 

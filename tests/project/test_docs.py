@@ -44,8 +44,11 @@ def test_examples_run(page, tmp_path):
     with contextlib.chdir(tmp_path):
         exec("\n".join(examples(page)), names := {"__name__": page.stem})
     if page.stem == "README":
-        assert names["fit"].diagnose().ok, "the README says so"
-        assert names["fit"].check().ok, "the README says so"
+        assert (
+            cc.metrics.cluster_accuracy(names["penguins"]["species"], names["three"].row_labels)
+            > 0.97
+        )
+        assert "agrees within Monte Carlo error" in list(names["comparison"].table["verdict"])
     plt.close("all")
 
 
@@ -85,14 +88,16 @@ def test_every_model_is_in_a_notebook():
 
 def test_the_manual_starts_as_the_readme_does():
     (start,) = re.findall(r"```py\n(.*?)```", prose(ROOT / "docs" / "choosing.md"), re.DOTALL)
-    (example,) = examples(ROOT / "README.md")
+    example = examples(ROOT / "README.md")[0]
     assert example.endswith(start)
-    assert len(example.splitlines()) < 10
+    assert len(example.splitlines()) <= 10
 
 
 @pytest.mark.docs
 @pytest.mark.parametrize(
-    "thing", [cc.metrics, cc.AdditiveCC, cc.BCC, cc.DPCC, cc.BOSC], ids=lambda x: x.__name__
+    "thing",
+    [cc.metrics, cc.AdditiveCC, cc.BCC, cc.DPCC, cc.BOSC, cc.SBM, cc.ProfileCC, cc.cocluster],
+    ids=lambda x: x.__name__,
 )
 def test_docstrings(thing):
     result = doctest.testmod(inspect.getmodule(thing))

@@ -109,10 +109,32 @@ def test_bound_with_fixed_concentration(double):
     check_elbo(cc.BCC(2, 3, "poisson", concentration=0.4), small_matrix("poisson"), kernel)
 
 
-@pytest.mark.integration
-@pytest.mark.parametrize(("name", "method"), [("RBC", "cavi"), ("categorical", "cavi-tied")])
+GUIDED = MODELS | {
+    f"negative binomial, corrected: {flag}": cc.BCC(
+        2, 3, cc.families.NegativeBinomial(0.3, degree_corrected=flag)
+    )
+    for flag in (False, True)
+}
+GUIDED["by column"] = cc.BCC(
+    2, 2, cc.families.ByColumn({0: "gaussian", 1: "poisson", 2: "bernoulli"})
+)
+IN_CI = ("RBC", "cavi"), ("categorical", "cavi-tied")
+
+
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        pytest.param(
+            name,
+            method,
+            marks=pytest.mark.integration if (name, method) in IN_CI else pytest.mark.slow,
+        )
+        for name in GUIDED
+        for method in ("cavi", "cavi-tied")
+    ],
+)
 def test_the_guide_gives_the_reported_bound(name, method):
-    assert (result := cc.testing.ascent(MODELS[name], method, start="random")).ok, result
+    assert (result := cc.testing.ascent(GUIDED[name], method, start="random")).ok, result
 
 
 def test_the_check_fails_on_a_broken_kernel(double):

@@ -163,7 +163,7 @@ def pairs(z):
 @pytest.mark.parametrize("case", CASES)
 def test_mcmc_matches_enumeration(case):
     function, entries, names, size, log_posterior = CASES[case]
-    kernel, steps = Mcmc(program(function), names, 200), 20_000
+    kernel, steps = Mcmc(program(function), names, 200), 40_000
     problem = kernel.prepare(entries, None)
     state, kept = kernel.from_sites({}, problem), list(range(201, steps + 201, 2))
     chain = driver.advance(kernel, jax.random.key(0), state, problem, 0, np.ones(steps + 200), kept)
