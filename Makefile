@@ -7,7 +7,7 @@ ARVIZ_TESTS += tests/adapters/test_anndata.py tests/reading/test_field_formats.p
 .PHONY: demo test test-samplers test-integration test-docs test-notebooks test-more test-arviz test-slow fuzz lint docs pictures notebooks benchmarks benchmarks-quick
 
 demo: $(VENV)/.has-base
-	$(BIN)/python examples/wines.py out/wines.png
+	$(BIN)/python examples/irises.py out/irises.png
 
 test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --xla-level 0 -m "not (slow or docs or notebooks or integration or sampler)"

@@ -9,6 +9,8 @@ import jax
 import matplotlib
 import pytest
 
+from coclust_ppl.inference.core import compiling
+
 matplotlib.use("Agg")
 
 
@@ -74,6 +76,8 @@ def data_dir():
 def compilations():
     """The names of the functions that JAX compiles during a test."""
     names = []
+    # Or the fits of earlier tests could bring forward the clearing of JAX's caches.
+    compiling._problems.clear()
 
     def listen(event, duration, **details):
         if event.endswith("backend_compile_duration"):

@@ -40,7 +40,7 @@ def matrix(
         keys, texts = _on_one_scale(fit, orders, cmap, ax), None
     if np.ma.is_masked(ax.images[0].get_array()):
         keys.append(Patch(facecolor=tuple(ax.images[0].cmap.get_bad()), label="missing"))
-    keys += trees.margins(fit, orders, strips, ax)
+    keys += trees.margins(fit, orders, strips, len(keys), ax)
     _frame(fit, orders, block, keys, texts, ax, named)
 
 

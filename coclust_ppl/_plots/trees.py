@@ -21,10 +21,11 @@ from coclust_ppl._run.diagnostics import STABLE
 TREE, STRIP = 0.11, 0.03
 
 
-def margins(fit: Plotted, orders: list[Order], strips: Any, ax: Axes) -> list[Patch]:
+def margins(fit: Plotted, orders: list[Order], strips: Any, used: int, ax: Axes) -> list[Patch]:
     """Strips of colour and then the tree, to the left of the rows and above the columns.
 
-    They are drawn on the matrix's own axes, whose limits grow. It returns the strips' keys.
+    They are drawn on the matrix's own axes, whose limits grow. It returns the strips' keys, whose
+    colours come after those ``used``.
     """
     keys, edges = [], [0.0, 0.0]
     for side, order in enumerate(orders):
@@ -35,7 +36,7 @@ def margins(fit: Plotted, orders: list[Order], strips: Any, ax: Axes) -> list[Pa
                     edges[side] - 0.2 * STRIP * depth,
                     edges[side] - 1.2 * STRIP * depth,
                 )
-                fills, own = _colours(column, str(name), len(keys))
+                fills, own = _colours(column, str(name), used + len(keys))
                 keys += own
                 _strip(
                     ax,
@@ -46,7 +47,7 @@ def margins(fit: Plotted, orders: list[Order], strips: Any, ax: Axes) -> list[Pa
                     edges[side],
                     str(name),
                 )
-        if (tree := fit._trees[side]) is not None and len(tree[0]):
+        if (tree := fit._trees[side]) is not None and tree[0][:, 2].any():
             _tree(ax, side, tree[0], fit._shown.labels(side)[order], edges[side], TREE * depth)
             edges[side] -= 1.05 * TREE * depth
     if any(edges):
