@@ -16,7 +16,7 @@ FLAGS = {
 }
 # Every model but the one that needs a function of the user's.
 MODELS: dict[str, Any] = {
-    {cc.AdditiveCC: "additive", cc.ProfileCC: "profile"}.get(kind, name.lower()): kind
+    {"AdditiveCC": "additive", "ProfileCC": "profile"}.get(name, name.lower()): kind
     for name in cc.__all__
     if isinstance(kind := getattr(cc, name), type)
     and hasattr(kind, "methods")

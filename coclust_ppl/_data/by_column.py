@@ -164,8 +164,8 @@ def coded_like(
             roomy = (
                 x
                 for x, part in parts.items()
-                if part._kind == found.kind and part.n_levels >= len(found.levels)
-            )  # type: ignore[arg-type]
+                if part._kind == found.kind and part.n_levels >= np.size(found.levels)  # type: ignore[arg-type]
+            )
             name = next(roomy, name)
         if name not in parts and ("real" not in parts or j in matrix._texts):
             raise InputError(

@@ -75,7 +75,9 @@ class Chooser:
         """For ``"auto"``."""
         matrix, levels, able = self.parts.matrix, self.profile.levels, self.abilities
         by_column = TYPES in able and is_table(matrix)
-        declared = [x for x in self._columns if x and x.categories is not None] if matrix else []
+        declared: list[Any] = (
+            [x for x in self._columns if x and x.categories is not None] if matrix else []
+        )
         if self.categories is not None:
             two = len(self.categories) == 2
             if not (by_column and len({tuple(x.categories) for x in declared}) > 1):

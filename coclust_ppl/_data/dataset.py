@@ -76,7 +76,9 @@ class Dataset:
     @functools.cached_property
     def bounds(self) -> Bounds | None:
         """None if the values are not at hand."""
-        return self.matrix and Bounds.of(self.matrix, self.schema.kinds() == "count")
+        if self.matrix is None:
+            return None
+        return Bounds.of(self.matrix, self.schema.kinds() == "count")
 
     @functools.cached_property
     def stored(self) -> search.Cells:

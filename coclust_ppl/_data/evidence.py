@@ -187,10 +187,10 @@ class Trials:
             if isinstance(part, Gaussian):
                 counts = own.within(1, labels[0])[:, span.start]
                 added = counts * ((bins**2 - part.resolution**2) / (12 * part.scale**2))[:, None]
-                stats: Any = objective.block_stats(labels)[..., span]
+                stats = objective.block_stats(labels)[..., span]
                 rounded = stats.copy()
                 np.add.at(rounded[..., 2].T, labels[1], added.clip(0))
-                found += (part.log_marginal(rounded) - part.log_marginal(stats)).sum()
+                found += float((part.log_marginal(rounded) - part.log_marginal(stats)).sum())
                 found += counts.sum(1) @ np.log(bins)
         return found
 

@@ -63,9 +63,8 @@ def as_network(matrix: Matrix, directed: bool | None) -> Matrix:
         where = matrix._where(*clash.idxmax())
         raise InputError(f"directed=False, but the link at {where} differs from its reverse.")
     values = both.max()
-    return _sorted(
-        matrix, *(values.index.get_level_values(i).to_numpy() for i in (0, 1)), values.to_numpy()
-    )
+    rows, cols = (values.index.get_level_values(i).to_numpy() for i in (0, 1))
+    return _sorted(matrix, rows, cols, values.to_numpy())
 
 
 def _sorted(like: Matrix, rows: np.ndarray, cols: np.ndarray, values: np.ndarray) -> Matrix:

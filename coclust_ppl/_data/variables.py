@@ -125,5 +125,5 @@ def _counts(matrix: Matrix, each: list[np.ndarray]) -> np.ndarray:
         squares[j] = 0
         variance = x.var() * (1 - squares.max()) + 1 / 12
         poisson = np.mean(xlogy(x, x.mean()) - x.mean() - gammaln(x + 1))
-        found[j] = x.any() and poisson > -np.log(2 * np.pi * np.e * variance) / 2
+        found[j] = x.any() and poisson > -(np.log(2 * np.pi * variance) + 1) / 2
     return found

@@ -102,9 +102,9 @@ def _grid(
     for side, (axis, clusters) in enumerate(((ax.yaxis, rows), (ax.xaxis, cols))):
         _label(fit, axis, side, clusters, labels[side])
     if apart:
-        names = drawing.plain(data.schema.col_names[orders[1]])
-        texts = [f"{name} ({k})" for name, k in zip(names, cols, strict=True)]
-        ax.set_xticks(range(len(cols)), texts, rotation=45, ha="right", rotation_mode="anchor")
+        each = zip(drawing.plain(data.schema.col_names[orders[1]]), cols, strict=True)
+        ticks = [f"{name} ({k})" for name, k in each]
+        ax.set_xticks(range(len(cols)), ticks, rotation=45, ha="right", rotation_mode="anchor")
         ax.set_xlabel("column (its cluster)")
     drawing.legend(ax, keys)
 

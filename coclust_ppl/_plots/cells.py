@@ -196,7 +196,8 @@ def _frame(
     drawing.label(fit, ax.yaxis, 0, orders[0], named=named[0])
     drawing.label(fit, ax.xaxis, 1, orders[1], texts, named=named[1])
     if structure.is_grid:
-        for side, rules in enumerate((ax.hlines, ax.vlines)):
+        for side in (0, 1):
+            rules: Any = ax.vlines if side else ax.hlines
             edges = drawing.edges(structure.labels(found, side)[orders[side]])[1:-1]
             # Among very many clusters, the rules would hide the cells.
             if len(edges) < 2 * MOST_NAMES:

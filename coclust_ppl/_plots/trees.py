@@ -27,7 +27,8 @@ def margins(fit: Plotted, orders: list[Order], strips: Any, used: int, ax: Axes)
     They are drawn on the matrix's own axes, whose limits grow. It returns the strips' keys, whose
     colours come after those ``used``.
     """
-    keys, edges = [], [0.0, 0.0]
+    keys: list[Patch] = []
+    edges = [0.0, 0.0]
     for side, order in enumerate(orders):
         depth, option = len(orders[1 - side]), ("row_colors", "col_colors")[side]
         for table in aligned(strips[side], fit._data.schema.names[side], option):
@@ -158,7 +159,8 @@ def _strip(
         if side
         else {"ha": "center", "va": "bottom", "rotation": 90}
     )
-    ax.text(*((0, middle) if side else (middle, 0)), text, fontsize=8, **look)  # type: ignore[arg-type]
+    x, y = (0, middle) if side else (middle, 0)
+    ax.text(x, y, text, fontsize=8, **look)  # type: ignore[arg-type]
 
 
 def _tree(

@@ -940,10 +940,10 @@ class Fit:
         ):
             return samples
         sizes, axes = draws.structure.n_clusters, draws.structure.axes
-        orders = [
+        each = [
             np.append(at, np.setdiff1d(range(n), at)) for at, n in zip(kept, sizes, strict=True)
         ]
-        orders = {dim: np.tile(x, (len(draws), 1)) for dim, x in zip(axes, orders, strict=True)}
+        orders = {dim: np.tile(x, (len(draws), 1)) for dim, x in zip(axes, each, strict=True)}
         return replace(
             samples, draws=replace(draws, values=draws.structure.renumber(draws.values, orders))
         )

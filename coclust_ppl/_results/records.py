@@ -218,7 +218,7 @@ def as_posterior(record: Record, declared: Declaration, data: Dataset) -> Any:
 
 
 def of_cut(cut: Clustering | None) -> Record | None:
-    return cut and {name: getattr(cut, name) for name in CUT}
+    return None if cut is None else {name: getattr(cut, name) for name in CUT}
 
 
 def as_cut(record: Record | None) -> Clustering | None:

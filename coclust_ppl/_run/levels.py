@@ -139,7 +139,7 @@ class Levels:
             z, own = Grid.labels(_grid_of(cut), cut, axis), cut.memberships[axis]
             labels.append(np.where(at, -1, np.pad(z, (0, len(at) - len(z)))))
             memberships.append(np.pad(own, ((0, len(at) - len(z)), (0, 0))))
-        for axis in np.flatnonzero([at.any() for at in added]):
+        for axis in (i for i, at in enumerate(added) if at.any()):
             given = self.objective.relabelled(
                 self.finest, axis, np.where(added[axis], -1, labels[axis])
             )

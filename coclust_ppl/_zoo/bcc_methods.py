@@ -351,7 +351,7 @@ def gibbs_from(
         return None
     method = BlockedGibbs(warmup=SHORT_WARMUP).under(prior)
     weights = [x[mixture.reference[0], :-1] for x in mixture.weights]
-    kernel = replace(method.kernel(target), start=GivenStart(weights), hold=(0, 0))  # type: ignore[type-var]
+    kernel: Any = replace(method.kernel(target), start=GivenStart(weights), hold=(0, 0))  # type: ignore[type-var]
     problem, n = (
         kernel.prepare(method.entries(target), data.family),
         min(most, max(int(2e7 / target.size), 100)),

@@ -141,7 +141,7 @@ class SBM(Model):
         if isinstance(family := self.family, Family) and (
             family.shared()
             or family.effects not in (None, "scale")
-            or getattr(family, "standardize", 0)
+            or getattr(family, "standardize", False)
         ):
             raise InputError("SBM takes one family for all links, with no shared parameters.")
 

@@ -6,13 +6,13 @@ Mean-field updates let a lone entry confirm its own cluster, and so are sure of 
 import math
 from dataclasses import replace
 
-import jax
 import numpy as np
 from jaxtyping import Float
 from scipy.special import logsumexp, softmax
 
 from coclust_ppl.inference.bcc.posterior import Mixture
 from coclust_ppl.inference.core.numerics import Positions, in_chunks
+from coclust_ppl.inference.search.families import InNumpy
 
 # The work for a row triples with each entry.
 FEW, CHUNK = 6, 4096
@@ -33,7 +33,7 @@ def mean_weights(
     alone = [math.factorial(max(s.bit_count() - 1, 0)) * tables[s].sum(1) for s in sets]
     for members in sets[1:]:
         with_first = (s for s in sets if s & members == s and s & members & -members)
-        seatings.append(sum(alone[s] * seatings[members ^ s] for s in with_first))
+        seatings.append(np.sum([alone[s] * seatings[members ^ s] for s in with_first], 0))
     # One more entry joins a table, or starts one.
     found = sum(math.factorial(s.bit_count()) * tables[s] * seatings[~s][:, None] for s in sets)
     return found / np.sum(found, 1, keepdims=True)
@@ -53,7 +53,7 @@ def with_exact_few(
                 each = _likelihoods(mixture, part, axis, rows[cells], cols[cells], x[cells])
                 weights = mean_weights(each.reshape(-1, n, len(alpha)), alpha)
                 counts[part, at[cells[::n]]] = np.maximum(weights * (alpha.sum() + n) - alpha, 0)
-        found.append(own._replace(counts=counts))
+        found.append(own._replace(counts=counts))  # type: ignore[arg-type]
     return replace(mixture, rows=found[0], cols=found[1])
 
 
@@ -61,14 +61,11 @@ def _likelihoods(
     mixture: Mixture, part: int, axis: int, *cells: np.ndarray
 ) -> Float[np.ndarray, "cells clusters"]:
     """Each cell's in each of the axis's clusters, up to a factor."""
-    family, stats = mixture.parts[part]
-    # Our families' functions run in NumPy, and so compile nothing.
-    marginal = family.log_marginal if family._is_ours else jax.jit(family.log_marginal)
-    stats = np.asarray(stats)
+    family, stats = InNumpy(mixture.parts[part].family), np.asarray(mixture.parts[part].stats)
 
     def of_chunk(rows: Positions, cols: Positions, x: np.ndarray) -> np.ndarray:
-        added = np.asarray(family.statistics(x, mixture._effect(rows, cols)[0]))
-        logs = np.asarray(marginal(stats + added[:, None, None]) - marginal(stats))
+        added = family.statistics(x, np.asarray(mixture._effect(rows, cols)[0]))
+        logs = family.log_marginal(stats + added[:, None, None]) - family.log_marginal(stats)
         others = mixture.weights[1 - axis][part][(cols, rows)[axis]]
         return softmax(logsumexp(logs, 2 - axis, np.expand_dims(others, 1 + axis)), 1)
 

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from coclust_ppl.inference.common.effects import EffectEstimates, is_shrunken
 from coclust_ppl.inference.core.numerics import Positions
+from coclust_ppl.inference.search.families import InNumpy
 from coclust_ppl.models.families import Family
 
 ByCell = Float[np.ndarray, " cells"]
@@ -22,13 +23,14 @@ def effects_left_out(
         return None
     *at, x = cells
     own = [np.asarray(effect)[i] for effect, i in zip(effects.means, at, strict=True)]
-    x, ones = np.asarray(family.statistics(x, np.zeros(len(x)) + 1))[:, 1], np.ones(len(x))
+    ones = np.ones(len(x))
+    x = InNumpy(family).statistics(x, ones)[:, 1]
 
     def sums(each: list[ByCell]) -> list[ByCell]:
         """For each cell, those over its row and over its column."""
         size = max(map(len, effects.means))
         totals = [np.bincount(i, y, size) for i, y in zip(at, each, strict=True)]
-        return [(sum(totals) if once else y)[i] for i, y in zip(at, totals, strict=True)]
+        return [(totals[0] + totals[1] if once else y)[i] for i, y in zip(at, totals, strict=True)]
 
     if family.effects == "scale":
         # A negative binomial's deep cells count for less.
@@ -41,9 +43,8 @@ def effects_left_out(
         return found
     counts = sums([ones, ones])
     if not is_shrunken(family):
-        return sum(
-            (n * mean - x) / np.maximum(n - 1, 1) for n, mean in zip(counts, own, strict=True)
-        )
+        each = zip(counts, own, strict=True)
+        return np.sum([(n * mean - x) / np.maximum(n - 1, 1) for n, mean in each], 0)
     # A ridge fit's residual grows by the odds of the cell's leverage on each bias.
     odds = sum(1 / (n - 1 + prior) for n, prior in zip(counts, effects.shrinkage, strict=True))
     return own[0] + own[1] - odds * (x - own[0] - own[1])

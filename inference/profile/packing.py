@@ -37,7 +37,7 @@ class Packing:
             free[room - sizes[g]].append(own)
         order, cols = np.argsort(labels, kind="stable"), np.full(max(n_bins, 1) * width, -1)
         cols[(starts - sizes.cumsum() + sizes)[labels[order]] + np.arange(len(order))] = order
-        first = cols < 0
+        first = cols < 0  # type: ignore[assignment]
         first[starts] = True
         return Packing(cols.reshape(-1, width), first.cumsum().reshape(-1, width) - 1)
 

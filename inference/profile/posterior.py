@@ -123,7 +123,7 @@ class ProfileDraws(Draws):
         self, rows: Positions, cols: Positions, probabilities: Sequence[float]
     ) -> Float[np.ndarray, "cells probabilities"]:
         def of_chunk(rows: Positions, cols: Positions) -> np.ndarray:
-            each = [x for x, *_ in self._each(rows, cols, MOST_AVERAGED)]
+            each: list[Any] = [x for x, *_ in self._each(rows, cols, MOST_AVERAGED)]
             weights, loc, sd = (np.vstack([x[i] for x in each]).T for i in (1, 2, 3))
             picks, columns = stratified(weights, (np.arange(PICKS) + 0.5) / PICKS), each[0].columns
             loc, sd = (np.take_along_axis(x, picks, 1) for x in (loc, sd))

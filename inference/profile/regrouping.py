@@ -85,7 +85,7 @@ def _weight(
     With ``rng``, its part of ``shared`` is first drawn from the proposal, in place.
     """
     p, at = len(rest), np.ix_(*[np.append(rest, j)] * 2)
-    scatter, shares = scatter[:, *at], prior.strength / (prior.strength + counts)
+    scatter, shares = scatter[:, at[0], at[1]], prior.strength / (prior.strength + counts)
     pooled, n, shape = np.tensordot(shares, scatter, 1), shares @ counts, (SHARED_FREEDOM + p) / 2
     factor, among = np.linalg.cholesky(np.eye(p + 1) + pooled), shared[at][:p, :p]
     if rng is not None:

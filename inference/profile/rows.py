@@ -132,7 +132,7 @@ class RowView(View):
             x.family.log_marginal(totals(z, x.each).swapaxes(1, 2)).sum(0) > fit + 1e-9
             for x, fit in zip(data.table.parts, parts_alone, strict=True)
         ]
-        view = RowView(*common, data, priors[best], cost, relevant, parts)
+        view = RowView(*common, data, priors[best], cost, relevant, parts)  # type: ignore[call-arg]
         if not data.rows.gaps:
             view._last = z, found
         return view

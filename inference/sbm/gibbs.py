@@ -104,7 +104,7 @@ class NetworkGibbs(Kernel):
         if not self.form.directed:
             rows, cols, x = np.append(rows, cols), np.append(cols, rows), np.tile(x, 2)
         given: Any = entries.row_effects, entries.col_effects
-        effects = Effects(*(np.ones(entries.shape[0]) if x is None else x for x in given))
+        effects = Effects._make(np.ones(entries.shape[0]) if x is None else x for x in given)
         return Statistics(Cells(rows, cols, x * 1.0, entries.shape), InNumpy(family), effects)
 
 

@@ -39,7 +39,8 @@ class Form(NamedTuple):
 
     def blocks(self, n_clusters: int) -> Labels:
         """For each pair of clusters, its block's place in the flattened grid."""
-        row, col = block_at(*np.indices((n_clusters, n_clusters)), *self)
+        source, target = np.indices((n_clusters, n_clusters))
+        row, col = block_at(source, target, *self)
         return row * n_clusters + col
 
     def pooled(self, stats: Between) -> Between:
@@ -86,7 +87,7 @@ class NetworkObjective(Objective):
         for size in {n, max(n // 4, 2), 2}:
             z = k_means(rng, self.points, view.ranks, size)
             found.append(merged(view, reassigned(view, z, PASSES, fixed=True)))
-        return (max(found, key=view.log_joint),) * 2  # type: ignore[return-value]
+        return (max(found, key=view.log_joint),) * 2
 
     def log_joint(self, labels: Pair) -> float:
         return self.view(0, labels).log_joint(labels[0])

@@ -100,7 +100,8 @@ def k_means(rng: np.random.Generator, points: Points, ranks: Labels, n_clusters:
     scikit-learn's takes longer to import than a small search takes in all.
     """
     some = points[np.argsort(ranks)[rng.permutation(len(points))[:MOST_SEEDED]]]
-    centres, nearest = [], np.full(len(some), np.inf)
+    centres: list[np.ndarray] = []
+    nearest = np.full(len(some), np.inf)
     while len(centres) < n_clusters and nearest.max() > 1e-20 * np.abs(some).max() ** 2:
         centres.append(some[np.argmax(nearest / rng.exponential(size=len(some)))])
         nearest = np.minimum(nearest, cdist(centres[-1][None], some, "sqeuclidean")[0])

@@ -85,8 +85,9 @@ class GridObjective(Objective):
         return totals(labels[0], self.statistics.within(0, labels[1])).swapaxes(1, 2)
 
     def only(self, axis: int, kept: Bool[np.ndarray, " size"]) -> Self:
-        own, at = self.statistics, [slice(None), kept][:: 2 * axis - 1]
-        effects = Effects._make(np.asarray(x)[i] for x, i in zip(own.effects, at, strict=True))
+        own = self.statistics
+        at = (slice(None), kept) if axis else (kept, slice(None))
+        effects = Effects._make(np.asarray(own.effects[i])[at[i]] for i in (0, 1))
         return replace(self, statistics=Statistics(own.cells.only(*at), own.family, effects))
 
     def clustering(self, labels: Pair, finest: Pair) -> Clustering:

@@ -155,7 +155,7 @@ class Greedy(Kernel):
             return state._replace(gain=np.float64(0))
         # Real data give ever more clusters that each say little, where planted ones say as much.
         growth = 1 - (state[0].max() + state[1].max() + 2) / (labels[0].max() + labels[1].max() + 2)
-        return State(*labels, found, (found - before) / max(GROWTH_COST * growth, 1))
+        return State(labels[0], labels[1], found, (found - before) / max(GROWTH_COST * growth, 1))
 
     def search(self, rng: np.random.Generator, objective: Objective, steps: int) -> State:
         """One start, outside a fit."""

@@ -177,8 +177,8 @@ def joined(found: list[Clustering], columns: list[Indices]) -> Clustering:
     if found[0].labels is None:
         return Clustering((found[0].memberships[0], cols), blocks, shared)
     labels = np.full(len(cols), -1)
-    for x, at, first in zip(found, columns, ends, strict=False):
-        own = x.labels[1]  # type: ignore[index]
+    for part, at, first in zip(found, columns, ends, strict=False):
+        own = part.labels[1]  # type: ignore[index]
         labels[at[: len(own)]] = np.where(own < 0, -1, first + own)
     return Clustering(
         (found[0].memberships[0], cols), blocks, shared, labels=(found[0].labels[0], labels)

@@ -33,7 +33,8 @@ class Directed(TruncatedGrid):
 
     def renumber(self, draws: Values, orders: Orders) -> Values:
         """A block is first copied to every place that shares it, so that any order keeps it."""
-        at = block_at(*np.indices(self.n_clusters), *self.form)
+        source, target = np.indices(self.n_clusters)
+        at = block_at(source, target, *self.form)
         blocks = {
             name: x[:, *at] for name, x in draws.items() if self.dims.get(name, ())[:2] == self.axes
         }
