@@ -160,7 +160,7 @@ def _strip(
         else {"ha": "center", "va": "bottom", "rotation": 90}
     )
     x, y = (0, middle) if side else (middle, 0)
-    ax.text(x, y, text, fontsize=8, **look)  # type: ignore[arg-type]
+    ax.text(x, y, text, fontsize=8, **look)
 
 
 def _tree(

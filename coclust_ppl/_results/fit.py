@@ -727,7 +727,8 @@ class Fit:
         It is the share of them that are with it, averaged over the draws of all chains or
         restarts; for a cluster of one, how often it is alone. With overlapping blocks, it is how
         often the row is in just the blocks that are shown. One chain cannot reveal other modes.
-        After the greedy search, and in a cut, the average is over resamples of the data.
+        After the greedy search, and in a cut, it is the mean Jaccard index of the row's cluster
+        with its cluster in resamples of the data.
 
         Parameters
         ----------

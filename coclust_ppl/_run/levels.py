@@ -16,7 +16,6 @@ from coclust_ppl.inference.search.objective import Objective, Pair
 from coclust_ppl.inference.search.tree import Tree
 from coclust_ppl.inference.search.view import compact
 from coclust_ppl.inference.structures.base import Clustering, Indices, Structure
-from coclust_ppl.inference.structures.consensus import stability
 from coclust_ppl.inference.structures.grids import Grid
 from coclust_ppl.models.errors import InputError, check_count
 
@@ -181,10 +180,15 @@ class Levels:
 def kept_together(
     resampled: Int[np.ndarray, "resamples size"], z: Labels
 ) -> Float[np.ndarray, " size"]:
-    """``structures.consensus.stability``, in the resamples that hold each item."""
+    """The mean Jaccard index of each item's cluster with its cluster in the resamples that hold it.
+
+    The share of companions alone would be high wherever a resample lumped clusters together.
+    """
     total = np.zeros(len(z))
     for labels in resampled:
-        total[labels >= 0] += stability(labels[None, labels >= 0], z[labels >= 0])
+        own, theirs = z[held := labels >= 0], labels[labels >= 0]
+        both = np.bincount(pairs := own * (theirs.max() + 1) + theirs)[pairs]
+        total[held] += both / (np.bincount(own)[own] + np.bincount(theirs)[theirs] - both)
     return total / (resampled >= 0).sum(0)
 
 

@@ -56,7 +56,9 @@ def of_weights(logs: Weights, alpha: Concentration, sizes: ByItem, scores: ByIte
         return v - change, change.max()
 
     above = jnp.minimum(-y, jnp.log(jnp.maximum(-y / bend, 1)) / 2)
-    v, _ = jax.lax.while_loop(lambda carry: carry[1] > 1e-8, newton, (above, jnp.ones(())))
+    # Under NumPyro's MCMC this may be in single precision.
+    tolerance = jnp.finfo(y.dtype).eps ** 0.5
+    v, _ = jax.lax.while_loop(lambda carry: carry[1] > tolerance, newton, (above, jnp.ones(())))
     return -2 * jnp.sinh(v)
 
 

@@ -71,7 +71,7 @@ class NetworkObjective(Objective):
 
     @property
     def together(self) -> Pair:
-        return (np.zeros(self.statistics.cells.shape[0], int),) * 2  # type: ignore[return-value]
+        return (np.zeros(self.statistics.cells.shape[0], int),) * 2
 
     def view(self, axis: int, labels: Pair) -> "NetworkView":
         kind, own = PlantedView if self.form.planted else NetworkView, self.statistics

@@ -178,8 +178,8 @@ def joined(found: list[Clustering], columns: list[Indices]) -> Clustering:
         return Clustering((found[0].memberships[0], cols), blocks, shared)
     labels = np.full(len(cols), -1)
     for part, at, first in zip(found, columns, ends, strict=False):
-        own = part.labels[1]  # type: ignore[index]
-        labels[at[: len(own)]] = np.where(own < 0, -1, first + own)
+        z = part.labels[1]  # type: ignore[index]
+        labels[at[: len(z)]] = np.where(z < 0, -1, first + z)
     return Clustering(
         (found[0].memberships[0], cols), blocks, shared, labels=(found[0].labels[0], labels)
     )

@@ -109,7 +109,7 @@ def test_imputations_keep_to_each_columns_support(fitting):
     with pytest.warns(UserWarning, match="'empty' has no values"):
         tables = [fit.impute(), *fit.impute(draws=5)]
     for filled in tables:
-        assert filled["dose"].min() >= 0
+        assert filled["dose"].min() > 0
         assert (set(filled["stage"]), set(filled["one"])) == ({1, 2, 4}, {1})
         assert filled["empty"].isna().all()
     assert fit.predict_interval(range(80), "dose")["lower"].min() >= 0
