@@ -93,17 +93,7 @@ def test_a_tied_fit_keeps_each_row_in_one_cluster():
 def test_every_model_has_a_file_of_the_latest_format():
     saved = [description(path) for path in PATHS.values()]
     found = {record["model"]["name"] for record in saved if record["version"] == 2}
-    assert found >= {
-        "BCC",
-        "RBC",
-        "BOSC",
-        "DPCC",
-        "MPCC",
-        "DPCCE",
-        "MPCCE",
-        "AdditiveCC",
-        "CustomModel",
-    }
+    assert found >= {name for name in cc.__all__ if hasattr(getattr(cc, name), "numpyro_model")}
 
 
 @pytest.mark.filterwarnings("ignore:The kernel of .* has changed")
