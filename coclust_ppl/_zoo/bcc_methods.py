@@ -109,15 +109,17 @@ class Started(Method[GridPrior]):
         dataset = target.dataset
         if check_choice("start", self.start, ["blocks", "random"]) == "random":
             return RandomStart()
+        # With very many entries, each candidate takes too long to try more than one.
+        usual = (
+            BlockModelStart(candidates=1) if dataset.n_stored > MOST_LISTED else BlockModelStart()
+        )
         # Biases take the strong structure, and what they leave dissolves unless it is protected.
         if dataset.family.effects == "shift":
-            return BlockModelStart(True, 0.7 if tied else 1.0)
+            return replace(usual, even=True, temperature=0.7 if tied else 1.0)
         guided = (
             self.known_rows is not None and max(self.known_rows.max(), self.known_cols.max()) >= 0
         )
-        return BlockModelStart(
-            search=None if guided or dataset.matrix is None else target.objective
-        )
+        return replace(usual, search=None if guided or dataset.matrix is None else target.objective)
 
 
 @dataclass(frozen=True)

@@ -174,3 +174,31 @@ def test_many_separate_clusters_are_all_found():
     rng, rows = np.random.default_rng(0), np.arange(480) % 48
     x = rng.normal(5 * rng.normal(size=(48, 8))[np.ix_(rows, np.arange(48) % 8)])
     assert adjusted_rand_score(rows, quiet_fit(cc.DPCC(), x, steps=16, chains=1).row_labels) == 1
+
+
+def test_advice_on_sizes_comes_from_the_data():
+    rng = np.random.default_rng(0)
+    x = rng.normal(3 * rng.normal(size=(3, 6))[np.ix_(ROWS, np.arange(36) % 6)])
+    assert "try LBM(3, 6)" in " ".join(
+        quiet_fit(cc.LBM(3, 2), x, "greedy", chains=1).diagnose().advice
+    )
+
+
+@pytest.mark.integration
+def test_a_mondrian_outgrows_a_ceiling_that_was_not_set(monkeypatch):
+    monkeypatch.setattr("coclust_ppl._zoo.mpcc.truncation_for", lambda data: 4)
+    x = np.random.default_rng(0).normal(8 * np.eye(2)[np.ix_(np.arange(20) % 2, np.arange(10) % 2)])
+    fit = quiet_fit(cc.MPCC("gaussian"), x, steps=16, warmup=32, chains=1)
+    assert fit._history.options["truncation"] > 4
+    assert len(fit.blocks) >= 4
+
+
+@pytest.mark.integration
+def test_a_new_column_is_predicted_like_the_usual_entry():
+    rng, popularity = np.random.default_rng(0), np.geomspace(0.02, 0.7, 60)
+    x = rng.normal(np.log(popularity), 0.5, (100, 60))
+    x[rng.random(x.shape) > popularity] = np.nan
+    fit = cc.AdditiveCC().fit(x, progress=False)
+    assert fit.diagnose().ok
+    with pytest.warns(cc.UnknownNameWarning):
+        assert fit.predict(range(100), 60).mean() == pytest.approx(np.nanmean(x), abs=0.2)
