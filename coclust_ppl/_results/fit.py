@@ -879,7 +879,7 @@ class Fit:
 
     @functools.cached_property
     def _levels(self) -> Levels:
-        return Levels(self._target, self._posterior, repr(self.model))
+        return Levels(self._target, self._posterior, repr(self.model), self.method == "greedy")
 
     @functools.cached_property
     def _trees(self) -> list[Any]:

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 
 from coclust_ppl._data.convert import NOUNS
+from coclust_ppl._run.searching import MANY_CELLS
 from coclust_ppl._run.target import Target
 from coclust_ppl.inference.common.posterior import Posterior
 from coclust_ppl.inference.search.cells import Labels
@@ -63,11 +64,12 @@ class Shown:
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The trees above a posterior's own clusters."""
+    """The trees above a posterior's own clusters, which the greedy search may have ``searched``."""
 
     target: Target
     posterior: Posterior
     name: str
+    searched: bool
 
     @property
     def exist(self) -> bool:
@@ -108,7 +110,7 @@ class Levels:
             if size is None:
                 continue
             size, n = check_count(("rows", "cols")[axis], size), len(labels[axis])
-            z = self.trees[axis].cut(size) if size <= n else labels[axis]
+            z = self._best_cut(axis, size) if size <= n else labels[axis]
             if z.max() + 1 != size:
                 raise InputError(
                     f"The {NOUNS[axis]}s cannot make {size} clusters: there are {n:,} of them, and "
@@ -119,11 +121,32 @@ class Levels:
             return None
         return objective.clustering(labels, self.finest)
 
+    def _best_cut(self, axis: int, size: int) -> Labels:
+        """The start that is best at the finest level need not be at a coarser one."""
+        tree, small = self.trees[axis], self.target.dataset.n_stored < MANY_CELLS
+        found = [tree.cut(size)]
+        if small and size < tree.n_finest and self.searched and axis in self.objective.axes:
+            others = (x for x in self._starts if not np.array_equal(x[axis], self.finest[axis]))
+            found += [
+                Tree(self.objective, x, axis).cut(size) for x in others if x[axis].max() >= size
+            ]
+        found = [z for z in found if z.max() == found[0].max()]
+        return (
+            max(found, key=lambda z: self.objective.log_joint_at(self.finest, axis, z))
+            if found[1:]
+            else found[0]
+        )
+
+    @property
+    def _starts(self) -> list[Pair]:
+        each = zip(*(self.posterior.partitions(axis) for axis in (0, 1)), strict=True)
+        return [(compact(rows), compact(cols)) for rows, cols in each]
+
     def of_starts(self, shown: Pair) -> list[Pair]:
         """Each start of a search, cut to as many clusters as are ``shown``."""
         found = []
-        for rows, cols in zip(*(self.posterior.partitions(axis) for axis in (0, 1)), strict=True):
-            labels = own = compact(rows), compact(cols)
+        for own in self._starts:
+            labels = own
             for axis in self.objective.axes:
                 if (size := shown[axis].max() + 1) != self.finest[axis].max() + 1:
                     z = Tree(self.objective, own, axis).cut(size)

@@ -111,6 +111,9 @@ class ProfileObjective(Objective):
                 break
         return z
 
+    def log_joint_at(self, labels: Pair, axis: int, z: Labels) -> float:
+        return self.log_joint((labels[0], z) if axis else self._regrouped(z))
+
     def only(self, axis: int, kept: Bool[np.ndarray, " size"]) -> Self:
         values, columns = self.table.values, self.table.columns
         table = Table(values[:, kept], columns.take(kept)) if axis else Table(values[kept], columns)

@@ -76,6 +76,10 @@ class Objective(ABC):
         """Another partition of one axis, with its items reassigned among the same clusters."""
         return reassigned(self.at_level(view, labels, axis, z), z, 5 * PASSES, fixed=True)
 
+    def log_joint_at(self, labels: Pair, axis: int, z: Labels) -> float:
+        """With another partition of one axis, and whatever follows from that."""
+        return self.log_joint(self.relabelled(labels, axis, z))
+
     def memberships(self, labels: Pair, axis: int) -> Float[np.ndarray, "size clusters"]:
         """Each item's probability of each cluster, given all other labels."""
         odds = log_odds(self.view(axis, labels), z := labels[axis])

@@ -8,6 +8,9 @@ from helpers import FAMILIES, dataset_for, small_matrix
 from numpyro import handlers
 
 import coclust_ppl as cc
+from coclust_ppl._data.choice import POISSON
+from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._data.parts import as_parts
 from coclust_ppl.families import Bernoulli, Categorical, Gaussian, Poisson, Profile
 
 pytestmark = pytest.mark.usefixtures("double")
@@ -79,10 +82,11 @@ def test_poisson_predictive_is_negative_binomial():
         ([-1, 1, 1, -1], Bernoulli),
         (["for", "against", "for", "for"], Bernoulli),
         (["a", "b", "c", "a"], Categorical),
-        ([1, 2, 3, 5] * 10, Categorical),
+        (np.random.default_rng(0).choice([1, 2, 3, 5], 400), Categorical),
         (np.random.default_rng(0).choice([0.5, 1.5, 4, 5], 400), Categorical),
         (np.sqrt([1, 2, 3, 4] * 10), Categorical),
         (np.random.default_rng(0).poisson(np.tile([0.5, 20], 200)), Poisson),
+        ([0, 3, 40, 7], Poisson),
         ([-3, 3, 40, 7], Gaussian),
         ([0.31, 1.2, 2.9, 0.7], Gaussian),
         ([2.5] * 4, Gaussian),
@@ -91,7 +95,7 @@ def test_poisson_predictive_is_negative_binomial():
 )
 def test_auto(values, expected):
     table = pd.DataFrame(np.reshape(values, (20 if len(values) == 400 else 2, -1)))
-    assert type(dataset_for(table, "auto").family) is expected
+    assert type(Dataset.of(as_parts(table, None), "auto", [POISSON]).family) is expected
 
 
 def test_resolution_follows_the_usual_step_and_never_exceeds_the_spread():

@@ -136,7 +136,8 @@ def test_pattern_features_are_orthogonal_and_find_the_pattern():
     )
     rows = pattern_features(*np.nonzero(seen), (210, 100), 4)[0]
     design = np.c_[np.ones(200), rows[:200]]
-    np.testing.assert_allclose(design.T @ design, 200 * np.eye(5), atol=1e-8)
+    np.testing.assert_allclose(np.cov(rows[:200].T, ddof=0), np.eye(4), atol=1e-8)
+    np.testing.assert_allclose(seen.sum(1) @ rows[:200], 0, atol=1e-8)
     assert not rows[200:].any()
     assert np.linalg.lstsq(design, groups)[1] < 0.1 * 50
     assert not pattern_features(*np.indices((9, 8)).reshape(2, -1), (9, 8), 3)[0].any()
