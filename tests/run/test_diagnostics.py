@@ -65,10 +65,11 @@ def test_independent_draws_pass_with_the_error_of_their_number():
 def test_stuck_chains_spoil_predictions_only_if_their_clusters_predict_differently(
     gap, predictions_ok
 ):
-    with pytest.warns(cc.ConvergenceWarning, match=r"Monte Carlo error is \d.*% of rows") as caught:
+    with pytest.warns(cc.ConvergenceWarning, match=r"Monte Carlo error is \d") as caught:
         fit = scripted(frozen=8, gap=gap).fit(X, warmup=0, steps=128, progress=False)
     assert answers(fit.diagnose()) == (False, predictions_ok, False)
     assert ("Predictions are stable" in str(caught[0].message)) == predictions_ok
+    assert "% of rows" in fit.diagnose().advice[-1]
     # Each chain alone is certain of every row.
     z = fit.to_arviz().posterior["z"].to_numpy()[:, 0]
     disputed, stability = (z != z[0]).any(0), fit.stability().to_numpy()

@@ -91,8 +91,7 @@ def test_resuming_and_checkpoints_keep_the_features(fit, tmp_path):
     call = SHORT | {"row_features": USERS[:55], "col_features": FILMS[:60][::-1]}
     call["checkpoint"] = tmp_path / "run"
     quiet_fit(MODEL, TRAIN, **call | {"steps": 4})
-    with pytest.warns(cc.ConvergenceWarning):
-        resumed = cc.load(tmp_path / "run").resume(28, progress=False)
+    resumed = cc.load(tmp_path / "run").resume(28, progress=False)
     for again in (resumed, quiet_fit(MODEL, TRAIN, **call)):
         pd.testing.assert_frame_equal(again.trace, fit.trace, check_exact=True)
     with pytest.raises(cc.InputError, match="differs from this one in its features"):

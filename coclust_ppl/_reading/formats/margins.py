@@ -267,7 +267,7 @@ def _is_prose(text: str) -> bool:
 
 def _footer(tail: list[Line], top: list[Line], needed: int, usual: int) -> int:
     """Where the notes start. A named row without values is not one, nor is a line cut short."""
-    margin = margin_of(top)
+    margin, numeric = margin_of(top), any(f and is_number(f[-1]) for _, f in top)
 
     def text(fields: list[str]) -> str:
         return " ".join(filter(None, fields))
@@ -275,9 +275,11 @@ def _footer(tail: list[Line], top: list[Line], needed: int, usual: int) -> int:
     def is_data(fields: list[str]) -> bool:
         values = list(filter(None, fields[margin + 1 :]))
         full = len(values) == needed - margin - 1
+        if not values or _LABELLED.match(text(fields)):
+            return False
         # A row may be named "#".
-        comment = _is_comment(fields) and not (fields[0] == "#" and full and is_number(fields[-1]))
-        if not values or _LABELLED.match(text(fields)) or comment:
+        named = fields[0] == "#" and full and (is_number(fields[-1]) or not numeric)
+        if _is_comment(fields) and not named:
             return False
         if len(fields) < needed or filled(fields) > usual:
             return False
