@@ -99,21 +99,29 @@ def imputation():
     show("A tenth of the cells hidden", [{"table": n} | _imputation(x()) for n, x in MIXED.items()])
 
 
-def slopes(replicates=100, n=200, draws=20):
+def slopes():
+    fittings = {
+        "cocluster": cc.cocluster,
+        "ProfileCC": lambda x: cc.ProfileCC().fit(x, progress=False),
+    }
+    show("50 tables", [{"by": name} | _slopes(x) for name, x in fittings.items()])
+
+
+def _slopes(fitting, replicates=50, n=200, draws=20):
     """A slope of 0.5, whose predictor is missing more often where the outcome is high."""
     found = []
     for rng in map(np.random.default_rng, range(replicates)):
         x, noise, other = rng.normal(size=(3, n))
         table = pd.DataFrame({"x": x, "y": 0.5 * x + noise, "other": other + 0.5 * x})
         table["x"] = table["x"].mask(rng.logistic(size=n) < 1.5 * table["y"] - 1)
-        lines = [stats.linregress(t["x"], t["y"]) for t in cc.cocluster(table).impute(draws=draws)]
+        lines = [stats.linregress(t["x"], t["y"]) for t in fitting(table).impute(draws=draws)]
         each, within = np.array([x.slope for x in lines]), np.mean([x.stderr**2 for x in lines])
         # Rubin's rules.
         between = (1 + 1 / draws) * each.var(ddof=1)
         t = stats.t.ppf(0.975, (draws - 1) * (1 + within / between) ** 2)
         found.append([each.mean(), abs(each.mean() - 0.5) < t * np.sqrt(within + between)])
     mean, coverage = np.mean(found, 0)
-    show(f"{replicates} tables", [{"mean slope": mean, "coverage of 95% intervals": coverage}])
+    return {"mean slope": mean, "coverage of 95% intervals": coverage}
 
 
 def levels():

@@ -120,7 +120,7 @@ def test_a_fit_of_a_bare_array_goes_by_position(fit):
 def test_default_names_that_were_read_as_integers_are_matched_by_name(fit, tmp_path):
     adata = anndata.AnnData(scipy.sparse.csr_matrix(COUNTS))
     adata.write_h5ad(tmp_path / "cells.h5ad")
-    read = quiet_fit(fit.model, cc.read(tmp_path / "cells.h5ad"))
+    read = quiet_fit(fit.model, cc.read(tmp_path / "cells.h5ad", absent="zero"))
     order = np.random.default_rng(0).permutation(12)
     annotate(shuffled := adata[order].copy(), read)
     np.testing.assert_array_equal(shuffled.obsm["coclust"], read.row_memberships.iloc[order])
