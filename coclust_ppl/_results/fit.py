@@ -341,7 +341,7 @@ class Fit:
             names = show_some(data.schema.col_names[empty])
             warn(f"The column {names} has no values, and stays empty.")
         if draws is not None:
-            n, every = check_count("draws", draws), self._uncertainty
+            n, every = check_count("draws", draws), self.model._for_imputing(self)
             some = every.only(((np.arange(n) + 0.5) * len(every) / n).astype(int))
         found = self._predictor.imputed(matrix, empty, some, check_seed(seed))
         return found[0] if draws is None else found

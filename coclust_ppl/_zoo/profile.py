@@ -31,7 +31,7 @@ from coclust_ppl.inference.core.kernel import Kernel, Sites
 from coclust_ppl.inference.core.numerics import in_double, stack
 from coclust_ppl.inference.core.plan import Plan
 from coclust_ppl.inference.profile.gibbs import ProfileGibbs
-from coclust_ppl.inference.profile.groups import Correlations
+from coclust_ppl.inference.profile.groups import Correlations, all_labels
 from coclust_ppl.inference.profile.parameters import DIMS
 from coclust_ppl.inference.profile.posterior import ProfileDraws
 from coclust_ppl.inference.profile.search import ProfileObjective
@@ -39,6 +39,7 @@ from coclust_ppl.inference.profile.table import Table
 from coclust_ppl.inference.search.objective import Pair
 from coclust_ppl.inference.search.prior import AxisPrior
 from coclust_ppl.inference.structures.profiles import Profiles
+from coclust_ppl.models._profile import LARGEST_GROUP
 from coclust_ppl.models.errors import InputError
 from coclust_ppl.models.variables import Variable, Variables
 
@@ -197,6 +198,18 @@ class ProfileCC(Model):
 
     def _tested(self) -> Self:
         return replace(self, _variables=())
+
+    def _for_imputing(self, fit: Fit) -> Draws:
+        """After a search, with as many columns as can be in one group.
+
+        The best groups take weak correlations for none, which would shrink an analysis's slopes.
+        """
+        if fit.method != "greedy":
+            return fit._uncertainty
+        table = fit._target.objective.table
+        if (n := len(table.columns.grouped)) > LARGEST_GROUP:
+            return fit._uncertainty
+        return self._chain(fit, (fit._levels.finest[0], all_labels(table, np.zeros(n, int))), 1000)
 
     @in_double
     def _chain(self, fit: Fit, labels: Pair, most: int) -> Draws:
