@@ -13,6 +13,7 @@ from coclust_ppl._data.lookup import find_entries
 from coclust_ppl._data.parts import as_matrix, as_parts
 from coclust_ppl._evaluation.parameters import COLUMNS, by_site
 from coclust_ppl._results.fit import Fit
+from coclust_ppl._results.uncertainty import as_samples
 from coclust_ppl._run.methods import Unsuitable
 from coclust_ppl._run.mixing import LEAST_DRAWS, Series, ess, mcse
 from coclust_ppl._run.samples import JUDGED_CELLS, Samples, by_chain, watched_cells
@@ -227,7 +228,7 @@ def compare(
         fits = {name: fits[name] for name in names if name in fits}
         scores = {name: {} if test is None else fit.score(test) for name, fit in fits.items()}
 
-    samples = {name: fit._sampled(1000) for name, fit in fits.items()}
+    samples = {name: as_samples(fit) for name, fit in fits.items()}
     found = {name: _summary(fit, samples[name]) for name, fit in fits.items()}
     diagnoses = {name: fit.diagnose() for name, fit in fits.items()}
     reference = max(

@@ -21,7 +21,7 @@ from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._data.outliers import with_outliers
 from coclust_ppl._data.parts import as_matrix, as_parts
 from coclust_ppl._data.settings import describe_family
-from coclust_ppl._results import intervals, profiles, records, tables
+from coclust_ppl._results import intervals, profiles, records, tables, uncertainty
 from coclust_ppl._results.check import REPLICATES, Check, Misfit, check, gross_misfit
 from coclust_ppl._results.markers import markers
 from coclust_ppl._results.predictions import Predictor
@@ -48,9 +48,7 @@ from coclust_ppl.families import Family
 from coclust_ppl.inference.common.posterior import Draws, Posterior, stability_of
 from coclust_ppl.inference.common.symmetry import Evaluated
 from coclust_ppl.inference.core.driver import best_of
-from coclust_ppl.inference.dpcc.optima import Optima
 from coclust_ppl.inference.structures.base import Clustering, same_cluster
-from coclust_ppl.inference.structures.consensus import thinned
 from coclust_ppl.models.errors import InputError, check_count, check_seed
 
 if TYPE_CHECKING:
@@ -282,7 +280,7 @@ class Fit:
         names, tails = pair_up(self._data, rows, cols), intervals.tails(level)
         at = find_cells(self._data, *names)
         self._predictor.require_numbers("an interval", at[1])
-        ends = intervals.of_means(self._data.schema, self._uncertainty, *at, tails)
+        ends = intervals.of_means(self._data.schema, self._draws, *at, tails)
         lower, upper = self._predictor.clipped(ends, at[1])
         mean = self._predictor.mean(*at)
         return pd.DataFrame(
@@ -306,7 +304,8 @@ class Fit:
             ``estimate``, ``lower`` and ``upper``, by parameter and block.
         """
         tails = intervals.tails(level)
-        return intervals.of_blocks(self._data, self._shown, self._about_shown(4000), tails)
+        draws = uncertainty.about_shown(self, 4000)
+        return intervals.of_blocks(self._data, self._shown, draws, tails)
 
     def predict_matrix(self) -> pd.DataFrame:
         """``predict`` for every cell, observed or not."""
@@ -321,7 +320,9 @@ class Fit:
         it: guesses vary less than data do, so rare values vanish and standard errors are too small.
 
         For an analysis, take several ``draws``, run it on each table, and pool the results by
-        Rubin's rules. Each table is one joint draw from the posterior predictive.
+        Rubin's rules. Each table is one joint draw from the posterior predictive. Whatever the
+        draws leave out is lost to the analysis. So ProfileCC's search then takes its largest
+        groups, and for a table of up to 32 columns ``cocluster`` takes ProfileCC's.
 
         Parameters
         ----------
@@ -335,15 +336,15 @@ class Fit:
         DataFrame, or with ``draws`` a list of them
             A column that has no values stays empty.
         """
-        data, some = self._data, None
+        data, other, some = self._data, None, None
         matrix, empty = self.data, np.flatnonzero(~data.seen[1] & (data.features is None))
         if len(empty):
             names = show_some(data.schema.col_names[empty])
             warn(f"The column {names} has no values, and stays empty.")
         if draws is not None:
-            n, every = check_count("draws", draws), self.model._for_imputing(self)
+            n, (other, every) = check_count("draws", draws), self._imputer
             some = every.only(((np.arange(n) + 0.5) * len(every) / n).astype(int))
-        found = self._predictor.imputed(matrix, empty, some, check_seed(seed))
+        found = (other or self)._predictor.imputed(matrix, empty, some, check_seed(seed))
         return found[0] if draws is None else found
 
     def profile(self, extra: Any = None, *, numbers: bool = False) -> pd.DataFrame:
@@ -764,7 +765,7 @@ class Fit:
         if self._samples is not None:
             found = of_chains(self._samples, posterior, history, thresholds, faults)
         else:
-            draws, agreement = self._approximation(100), self._agreements()
+            draws, agreement = uncertainty.approximation(self, 100), self._agreements()
             found = of_restarts(
                 self._data, posterior, draws, history, thresholds, faults, agreement
             )
@@ -782,7 +783,7 @@ class Fit:
         """
         draws = self._posterior
         if not isinstance(draws, Draws):
-            draws = self._approximation(REPLICATES)
+            draws = uncertainty.approximation(self, REPLICATES)
         draws = draws.only(np.linspace(0, len(draws) - 1, REPLICATES).astype(int))
         return check(self._data, self._posterior, draws, self.model, self._misfit)
 
@@ -817,14 +818,15 @@ class Fit:
         per_entry : bool
             Include the model's deterministic sites that have a value for each entry.
         """
-        samples, attrs = self._sampled(1000), {"model": repr(self.model), "method": self.method}
-        if self._samples is None and not self._is_chained:
+        samples = uncertainty.as_samples(self)
+        attrs = {"model": repr(self.model), "method": self.method}
+        if self._samples is None and self._short_chain is None:
             attrs["note"] = "Independent draws from an approximation: R-hat and ESS do not apply."
         observed = self.model._observations(self, samples.data)
         wanted = bool(log_likelihood), bool(posterior_predictive), bool(keep_empty)
         if prior and isinstance(observed, BaseLabels):
             raise InputError("prior=True is for models of the matrix. Use the ensemble's simulate.")
-        samples = self._renumbered(samples)
+        samples = uncertainty.renumbered(self, samples)
         declared = self._target.declaration._replace(program=samples.draws.program)
         target = Target(declared, samples.data, samples.draws.effects)
         by_entry = target.by_entry(samples.draws) if per_entry else {}
@@ -926,72 +928,17 @@ class Fit:
             [[*map(adjusted_rand_score, shown, x)] for x in self._levels.of_starts(shown)]
         )
 
-    def _sampled(self, most: int) -> Samples:
-        """A sampler's own draws, or up to ``most`` about an optimiser's answer."""
-        return self._samples or Samples.of(self._data, self._about_shown(most), 1, {})
-
-    def _renumbered(self, samples: Samples) -> Samples:
-        """With the clusters that are shown first, so that they keep their numbers."""
-        draws, kept = samples.draws, self._shown.kept
-        if kept is None or self._data.schema.types is not None or self.model._declaration.users:
-            return samples
-        if (
-            not draws.structure.fixed_size
-            or draws.structure.n_clusters != self._posterior.structure.n_clusters
-        ):
-            return samples
-        sizes, axes = draws.structure.n_clusters, draws.structure.axes
-        each = [
-            np.append(at, np.setdiff1d(range(n), at)) for at, n in zip(kept, sizes, strict=True)
-        ]
-        orders = {dim: np.tile(x, (len(draws), 1)) for dim, x in zip(axes, each, strict=True)}
-        return replace(
-            samples, draws=replace(draws, values=draws.structure.renumber(draws.values, orders))
-        )
-
-    @property
-    def _is_chained(self) -> bool:
-        """Whether intervals come from a short chain, since an approximation's are too narrow."""
-        return (
-            self._samples is None
-            and (self.method == "greedy" or self._history.chosen)
-            and self._chain is not None
-        )
+    @functools.cached_property
+    def _short_chain(self) -> Draws | None:
+        return uncertainty.short_chain(self)
 
     @functools.cached_property
-    def _chain(self) -> Draws | None:
-        return self.model._calibrated(self, 1000)
+    def _draws(self) -> Draws:
+        return uncertainty.whole(self)
 
     @functools.cached_property
-    def _uncertainty(self) -> Draws:
-        """Draws that stand for the whole posterior."""
-        if self._is_chained:
-            return self._chain  # type: ignore[return-value]
-        return self._posterior if isinstance(self._posterior, Draws) else self._pooled_draws(1000)
-
-    def _about_shown(self, most: int) -> Draws:
-        """Up to ``most`` draws, for intervals about the blocks that are shown."""
-        if self._cut is not None:
-            return self.model._chain(self, self._shown.pair, min(most, 1000))
-        if not self._is_chained:
-            return self._approximation(most)
-        return self._uncertainty.only(thinned(len(self._uncertainty), most=most))
-
-    def _approximation(self, most: int) -> Draws:
-        """Up to ``most`` draws that are numbered like the posterior's clustering."""
-        if isinstance(posterior := self._posterior, Draws):
-            return posterior.only(posterior.reference[:most])
-        if isinstance(posterior, Optima):
-            return self.model._chain(self, self._levels.finest, most)
-        target = self._target
-        values = posterior.sample(min(max(int(2e7 / target.size), 100), most), self._history.seed)
-        return target.draws({name: values[name] for name in target.kept})
-
-    def _pooled_draws(self, most: int) -> Draws:
-        """The same from all restarts alike, as the predictions are."""
-        mixture: Any = self._posterior
-        parts = np.arange(len(mixture.to_arrays()[0]["block_stats"]))
-        return replace(self, _posterior=replace(mixture, reference=parts))._approximation(most)
+    def _imputer(self) -> "tuple[Fit | None, Draws]":
+        return self.model._for_imputing(self)
 
     @functools.cached_property
     def _target(self) -> Target:

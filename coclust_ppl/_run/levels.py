@@ -126,10 +126,9 @@ class Levels:
         tree, small = self.trees[axis], self.target.dataset.n_stored < MANY_CELLS
         found = [tree.cut(size)]
         if small and size < tree.n_finest and self.searched and axis in self.objective.axes:
-            others = (x for x in self._starts if not np.array_equal(x[axis], self.finest[axis]))
-            found += [
-                Tree(self.objective, x, axis).cut(size) for x in others if x[axis].max() >= size
-            ]
+            each = zip(self._starts, self._trees_of_starts[axis], strict=True)
+            others = (own for x, own in each if not np.array_equal(x[axis], self.finest[axis]))
+            found += [x.cut(size) for x in others if x.n_finest > size]
         found = [z for z in found if z.max() == found[0].max()]
         return (
             max(found, key=lambda z: self.objective.log_joint_at(self.finest, axis, z))
@@ -137,19 +136,22 @@ class Levels:
             else found[0]
         )
 
-    @property
+    @functools.cached_property
     def _starts(self) -> list[Pair]:
         each = zip(*(self.posterior.partitions(axis) for axis in (0, 1)), strict=True)
         return [(compact(rows), compact(cols)) for rows, cols in each]
 
+    @functools.cached_property
+    def _trees_of_starts(self) -> list[list[Tree]]:
+        return [[Tree(self.objective, x, axis) for x in self._starts] for axis in (0, 1)]
+
     def of_starts(self, shown: Pair) -> list[Pair]:
         """Each start of a search, cut to as many clusters as are ``shown``."""
         found = []
-        for own in self._starts:
-            labels = own
+        for i, labels in enumerate(self._starts):
             for axis in self.objective.axes:
                 if (size := shown[axis].max() + 1) != self.finest[axis].max() + 1:
-                    z = Tree(self.objective, own, axis).cut(size)
+                    z = self._trees_of_starts[axis][i].cut(size)
                     labels = self.objective.relabelled(labels, axis, z)
             found.append(labels)
         return found

@@ -400,9 +400,9 @@ class Model(ABC):
         """Better draws than an optimiser's own approximation, where the user named no method."""
         return self._chain(fit, fit._levels.finest, most) if fit._levels.exist else None
 
-    def _for_imputing(self, fit: Fit) -> Draws:
-        """The draws behind multiple imputations."""
-        return fit._uncertainty
+    def _for_imputing(self, fit: Fit) -> tuple[Fit | None, Draws]:
+        """The draws behind multiple imputations, and their fit if that is another."""
+        return None, fit._draws
 
     def _advice_on_sizes(self, fit: Fit) -> tuple[str, ...]:
         """For a model with given numbers of clusters whose clusters failed the diagnosis."""

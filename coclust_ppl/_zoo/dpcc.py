@@ -9,10 +9,13 @@ import numpy as np
 
 from coclust_ppl import models
 from coclust_ppl._data.choice import EVERYTHING
+from coclust_ppl._data.columns import is_table
 from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.generic import GenericMcmc
 from coclust_ppl._run.methods import Method
 from coclust_ppl._run.request import Request
+from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.sampling import doubling
 from coclust_ppl._run.searching import Searching, first_labels, grid_search
 from coclust_ppl._run.target import Declaration, Target, grid_declaration
@@ -25,8 +28,10 @@ from coclust_ppl._zoo.partitioned import (
     PartitionSampling,
     TruncatedPrior,
 )
+from coclust_ppl._zoo.profile import ProfileCC
 from coclust_ppl.inference.common.effects import EffectEstimates
 from coclust_ppl.inference.common.partition_priors import Restaurant
+from coclust_ppl.inference.common.posterior import Draws
 from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.common.starts import SURE
 from coclust_ppl.inference.core.kernel import Kernel, Sites
@@ -37,6 +42,7 @@ from coclust_ppl.inference.search.grid import GridObjective
 from coclust_ppl.inference.search.prior import UNLIMITED, AxisPrior
 from coclust_ppl.inference.structures.base import AXES, Values
 from coclust_ppl.inference.structures.grids import TruncatedGrid
+from coclust_ppl.models._profile import LARGEST_GROUP
 from coclust_ppl.models.errors import check_choice, check_count
 
 SCRAMBLED = 0.7
@@ -238,6 +244,20 @@ class DPCC(Nonparametric):
 
     def _declared_for(self, shape: tuple[int, int]) -> Declaration:
         return replace(self._prior, max_clusters=max(*shape, 2)).declaration
+
+    def _for_imputing(self, fit: Fit) -> tuple[Fit | None, Draws]:
+        """ProfileCC's, where ``cocluster`` chose a grid for a table that one group can hold.
+
+        The grid may win by leaving out weak correlations, which an analysis is there to find.
+        """
+        data, chosen = fit._data, fit.method == "greedy" and fit._history.reason
+        if not (chosen and is_table(data.matrix) and data.shape[1] <= LARGEST_GROUP):
+            return super()._for_imputing(fit)
+        parts = data.local("impute")
+        model, dataset = ProfileCC()._bound(parts)
+        request = Request("greedy", fit._history.seed, 1, None, {})
+        other = model._answer(dataset, Runner(request, parts))
+        return other, other._imputer[1]
 
     @property
     def numpyro_model(self) -> Callable[..., None]:

@@ -39,7 +39,6 @@ from coclust_ppl.inference.profile.table import Table
 from coclust_ppl.inference.search.objective import Pair
 from coclust_ppl.inference.search.prior import AxisPrior
 from coclust_ppl.inference.structures.profiles import Profiles
-from coclust_ppl.models._profile import LARGEST_GROUP
 from coclust_ppl.models.errors import InputError
 from coclust_ppl.models.variables import Variable, Variables
 
@@ -199,31 +198,24 @@ class ProfileCC(Model):
     def _tested(self) -> Self:
         return replace(self, _variables=())
 
-    def _for_imputing(self, fit: Fit) -> Draws:
-        """After a search, with as many columns as can be in one group.
+    def _for_imputing(self, fit: Fit) -> tuple[Fit | None, Draws]:
+        """After a search, with the largest groups.
 
-        The best groups take weak correlations for none, which would shrink an analysis's slopes.
+        The best ones take weak correlations for none, which would shrink an analysis's slopes.
         """
         if fit.method != "greedy":
-            return fit._uncertainty
-        table = fit._target.objective.table
-        if (n := len(table.columns.grouped)) > LARGEST_GROUP:
-            return fit._uncertainty
-        return self._chain(fit, (fit._levels.finest[0], all_labels(table, np.zeros(n, int))), 1000)
+            return super()._for_imputing(fit)
+        table, z = fit._target.objective.table, fit._levels.finest[0]
+        groups = all_labels(table, Correlations(table, z).groups(largest=True))
+        return None, self._chain(fit, (z, groups), 1000)
 
     @in_double
     def _chain(self, fit: Fit, labels: Pair, most: int) -> Draws:
         """With the groups and the number of clusters held."""
-        objective, k, rng = (
-            fit._target.objective,
-            labels[0].max() + 1,
-            np.random.default_rng(fit._history.seed),
-        )
+        objective, k, draws = fit._target.objective, labels[0].max() + 1, []
+        rng = np.random.default_rng(fit._history.seed)
         kernel, sites = ProfileGibbs(AxisPrior(k, 1.0), regroups=False), objective.sites(labels, k)
-        n, draws = (
-            int(np.clip(SHORT_WORK / (k * objective.table.values.size), 20, min(most, 400))),
-            [],
-        )
+        n = int(np.clip(SHORT_WORK / (k * objective.table.values.size), 20, min(most, 400)))
         for _ in range(SHORT_WARMUP + n):
             draws.append(sites := sites | kernel.sweep(rng, sites, objective.table)[0])
         return _as_draws(fit._target, draws[SHORT_WARMUP:], np.arange(n))
@@ -253,17 +245,15 @@ class ProfileCC(Model):
         return pd.DataFrame(described, fit._data.schema.col_names)
 
     def _facts(self, fit: Fit) -> list[tuple[str, str]]:
-        names, kinds = (
-            fit._data.schema.col_names,
-            pd.Series(fit._data.schema.kinds()).value_counts(),
-        )
+        names, kinds = fit._data.schema.col_names, pd.Series(fit._data.schema.kinds())
         bent = names[Variables.of(self._variables or ()).bend != 0]
         idle = names[fit._posterior.clustering.hyperparams["relevance"] <= 0.5]
-        facts = [("types", ", ".join(f"{n} {kind}" for kind, n in kinds.items()))]
+        facts = [("types", ", ".join(f"{n} {kind}" for kind, n in kinds.value_counts().items()))]
         facts += [("skewed", f"{show_some(bent, 6)}; see fit.variables")] * bool(len(bent))
-        return facts + [("idle", f"irrelevant to the row clusters: {show_some(idle, 6)}")] * bool(
+        facts += [("idle", f"irrelevant to the row clusters: {show_some(idle, 6)}")] * bool(
             len(idle)
         )
+        return facts
 
     def _concerns(self, fit: Fit) -> list[Concern]:
         return self._prior.concerns(fit)

@@ -26,8 +26,10 @@ class Correlations:
         means = totals(z, np.nan_to_num(y)) / np.maximum(totals(z, 1.0 * seen), 1)
         self.residuals = np.ascontiguousarray(np.nan_to_num(y - means[z]).T)
         self.freedom, squares = max(len(z) - z.max() - 1, 1), (self.residuals**2).sum(1)
-        # What the prior, the rounding and the gaps add to a column's sum of squares.
-        self.added = 1 + np.nansum(rounding, 0) + squares * (~seen).sum(0) / (seen.sum(0) + 1e-9)
+        # Gaps count for nothing in the products. This much more variance gives two columns that
+        # have the same gaps the evidence of their observed rows, and any others a little less.
+        gaps = squares * (np.sqrt(len(z) / np.maximum(seen.sum(0), 1)) - 1)
+        self.added = 1 + np.nansum(rounding, 0) + gaps
         self.unit = self.residuals / np.sqrt(squares + self.added)[:, None]
         shapes = (SHARED_FREEDOM + np.arange(LARGEST_GROUP)) / 2
         self._constants = np.cumsum(gammaln(shapes + self.freedom / 2) - gammaln(shapes))
@@ -41,8 +43,10 @@ class Correlations:
         freedom = SHARED_FREEDOM + len(cols) - 1 + self.freedom
         return float(self._constants[len(cols) - 1] - freedom * log_det / 2)
 
-    def groups(self) -> Labels:
-        """The best cut through a tree of average linkage, by evidence and the prior."""
+    def groups(self, largest: bool = False) -> Labels:
+        """A cut through a tree of average linkage: the best by evidence and the prior, or else
+        that with the ``largest`` groups.
+        """
         labels = np.arange(len(self.unit))
         for cols in self._divided(labels.copy()):
             members = [np.array([j]) for j in cols]
@@ -52,7 +56,7 @@ class Correlations:
                 members.append(np.append(members[a], members[b]))
                 together = self.evidence(members[-1]) + math.lgamma(len(members[-1]))
                 best.append(max(together, best[a] + best[b]))
-                if best[-1] == together:
+                if best[-1] == together or (largest and together > -np.inf):
                     labels[members[-1]] = members[-1].min()
         return labels
 

@@ -12,6 +12,7 @@ from sklearn.metrics import adjusted_rand_score
 
 import coclust_ppl as cc
 from coclust_ppl._cli import main
+from coclust_ppl._results.uncertainty import approximation
 
 TABLE, GROUP = survey()
 TABLE = TABLE.astype({"visits": "Int64", "smoker": "boolean"})
@@ -166,7 +167,7 @@ def test_the_check_passes_data_from_the_fitted_model(name):
     }[name]
     fit = cc.BCC(3, 4).fit(x, chains=1, progress=False)
     rows, cols = np.indices(np.shape(x)).reshape(2, -1)
-    replicates = fit._approximation(20).only(np.arange(20)).simulate(rows, cols, 0).T
+    replicates = approximation(fit, 20).only(np.arange(20)).simulate(rows, cols, 0).T
     model, passed = cc.BCC(3, 4, fit.family), 0
     for values in fit._data.schema.decode(replicates, cols):
         with warnings.catch_warnings(action="ignore"):

@@ -127,6 +127,17 @@ def test_draws_keep_a_slope_and_a_rare_symptom():
     assert pd.concat(completed)["symptom"].mean() == pytest.approx(0.3, abs=0.05)
 
 
+def test_draws_keep_a_correlation_too_weak_to_beat_a_grid():
+    rng = np.random.default_rng(0)
+    x, noise = np.linalg.qr(rng.normal(size=(200, 2)))[0].T * 200**0.5
+    table = pd.DataFrame({"x": np.tile(x, 2), "y": np.tile(0.2 * x + 0.98 * noise, 2)})
+    table.loc[200:, "y"] = np.nan
+    fit = cc.cocluster(table)
+    assert isinstance(fit.model, cc.DPCC)
+    slopes = [np.polyfit(x, one["y"][200:], 1)[0] for one in fit.impute(draws=50)]
+    assert np.mean(slopes) == pytest.approx(0.2, abs=0.06)
+
+
 @pytest.mark.integration
 @pytest.mark.parametrize("model", [cc.BCC(2, 2), cc.LBM(2, 2), cc.ProfileCC(2)], ids=repr)
 def test_any_model_draws_tables(model):

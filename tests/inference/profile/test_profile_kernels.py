@@ -68,7 +68,7 @@ def test_a_rows_gain_is_the_change_in_the_likelihood():
 def test_the_density_with_gaps_is_the_numpyro_functions():
     table = survey(40)[0].assign(skewed=np.exp(correlated()[:, 0]), twin=correlated()[:, 2])
     fit = quiet_fit(cc.ProfileCC(2), table.mask(np.random.default_rng(0).random(table.shape) < 0.2))
-    draws = fit._uncertainty
+    draws = fit._draws
     sites, table = subset(draws.values, -1), draws.table
     logs = (
         Parameters.of(sites, table.columns).explain(table).logs[np.arange(40), sites["row_labels"]]
