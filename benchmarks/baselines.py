@@ -28,11 +28,13 @@ def mse(predicted, test):
 
 
 def naive_bayes(train, test, shape, n_clusters=10, steps=50):
-    """Log probabilities of binary entries when only rows have mixed memberships, by smoothed EM."""
+    """Log probabilities of levels 0, 1, ... when only rows have mixed memberships, by smoothed EM."""
     rows, cols, x = train["row"].to_numpy(), train["col"].to_numpy(), train["value"].to_numpy(int)
     shares = np.random.default_rng(0).dirichlet(np.ones(n_clusters), shape[0])[rows]
+    n_levels = int(max(x.max(), test["value"].max())) + 1
     for _ in range(steps):
-        weights, levels = np.full((shape[0], n_clusters), 0.5), np.ones((shape[1], 2, n_clusters))
+        weights = np.full((shape[0], n_clusters), 0.5)
+        levels = np.full((shape[1], n_levels, n_clusters), 2 / n_levels)
         np.add.at(weights, rows, shares)
         np.add.at(levels, (cols, x), shares)
         weights, levels = (a / a.sum(1, keepdims=True) for a in (weights, levels))

@@ -1,10 +1,11 @@
-"""BOSC: planted blocks, yeast beside Plaid and LAS, film genres, and a sweep on sparse data."""
+"""BOSC: planted blocks, yeast beside its peers, film genres, and a sweep on sparse data."""
 
 import random
 import warnings
 
 import jax
 import numpy as np
+import overlapping
 import pandas as pd
 import subsets
 from harness import clocked, fresh, show, timed
@@ -33,6 +34,16 @@ def recovered(model, n_blocks, seeds, strength=1.0, **options):
     return np.array(rows).T
 
 
+def mixture_accuracy(n_blocks, seed):
+    """The paper's accuracy of the multiplicative mixture, which clusters single cells."""
+    data = cc.datasets.planted_overlaps(n_blocks, seed=seed)
+    cells = data.to_frame()
+    truth = data.truth["rows"][:, cells["row"]] & data.truth["cols"][:, cells["col"]]
+    found = overlapping.multiplicative_mixture(cells["value"].to_numpy(), n_blocks, seed)
+    shared = found @ truth.T.astype(float)
+    return shared.max(1).sum() / shared.sum()
+
+
 def planted():
     rows = []
     for n in (3, 4, 10, 15):
@@ -45,6 +56,7 @@ def planted():
                 "blocks found": " ".join(f"{x:.0f}" for x in learnt[3]),
                 "paper's accuracy": given[1].mean(),
                 "the truth's own": given[2].mean(),
+                "multiplicative mixture": np.mean([mixture_accuracy(n, i) for i in range(5)]),
             }
         )
     show("Worst consensus score of five seeds", rows)
@@ -90,6 +102,12 @@ def enrichment():
         rows = [np.isin(np.arange(x.shape[0]), block.rows) for block in found]
         return rows, [np.isin(np.arange(x.shape[1]), block.cols) for block in found]
 
+    def model_based(seed):
+        """Each of 30 row clusters, with the column cluster in which it is furthest from zero."""
+        rows, cols, table = overlapping.overlapping_coclustering(x, (30, 10), seed)
+        used = rows.any(0)
+        return rows.T[used], cols.T[np.abs(table * cols.any(0)).argmax(1)][used]
+
     # Each peer has the setting under which another seed gave the most enriched blocks.
     las = LargeAverageSubmatrices(15, randomized_searches=100, scale_data=False)
     plaid = Plaid(30, row_prunning_threshold=0.1, col_prunning_threshold=0.1)
@@ -99,6 +117,7 @@ def enrichment():
         # It finds only blocks that are high, so it is run on the negated matrix too.
         "LAS": lambda seed: peer(seed, las, (1, -1)),
         "Plaid": lambda seed: peer(seed, plaid),
+        "MOC": model_based,
     }
     report = []
     for name, method in methods.items():

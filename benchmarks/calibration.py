@@ -1,5 +1,6 @@
 """How often held-out 90% intervals cover, and how wide they are."""
 
+import functools
 import warnings
 
 import numpy as np
@@ -8,7 +9,8 @@ from harness import show
 
 import coclust_ppl as cc
 
-warnings.simplefilter("ignore", cc.ConvergenceWarning)
+for category in (cc.ConvergenceWarning, cc.CollapseWarning):
+    warnings.simplefilter("ignore", category)
 
 
 def intervals(fit, test):
@@ -57,8 +59,10 @@ def defaults(replicates=20):
     """Of each cell's mean, by a default fit of 40 x 20 with hard blocks and unit noise."""
     means = np.array([[0, 1.5], [0.6, 0.9]])[np.ix_(np.arange(40) % 2, np.arange(20) % 2)]
     cells, table = np.indices(means.shape).reshape(2, -1), []
-    models = cc.BCC(2, 2), cc.LBM(2, 2), cc.DPCC(), cc.AdditiveCC()
-    for name, fitting in [("cocluster", cc.cocluster), *((repr(x), x.fit) for x in models)]:
+    models = [cc.BCC(2, 2), cc.RBC(2, 2), cc.LBM(2, 2), cc.ProfileCC(), cc.DPCC(), cc.DPCCE()]
+    models += [cc.MPCC(), cc.MPCCE(), cc.BOSC(), cc.AdditiveCC()]
+    fittings = {repr(x): functools.partial(x.fit, progress=False) for x in models}
+    for name, fitting in ({"cocluster": cc.cocluster} | fittings).items():
         covered = []
         for rng in map(np.random.default_rng, range(100, 100 + replicates)):
             ends = fitting(rng.normal(means)).mean_interval(*cells)

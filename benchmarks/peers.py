@@ -9,6 +9,7 @@ import pandas as pd
 import scipy.sparse
 from baselines import fit_biases
 from sklearn.cluster import SpectralCoclustering
+from sklearn.decomposition import NMF, TruncatedSVD
 from sklearn.preprocessing import normalize
 
 
@@ -69,6 +70,19 @@ def surprise(name, train, **settings):
     model.fit(surprise.Dataset.load_from_df(entries, reader).build_full_trainset())
     return lambda test: [
         model.predict(*pair).est for pair in zip(test["row"], test["col"], strict=True)
+    ]
+
+
+def factorised(train, rank, non_negative=False):
+    """The RBC paper's SVD and NMF, by scikit-learn: of the table with rows' means in its gaps."""
+    x = train.to_frame().pivot(index="row", columns="col", values="value")
+    x = x.reindex(index=train.row_names, columns=train.col_names)
+    x = x.T.fillna(x.mean(axis=1).fillna(x.mean(axis=None))).T.to_numpy()
+    shift = min(x.min() - 1, 0)
+    model = (NMF if non_negative else TruncatedSVD)(rank, random_state=0)
+    table = model.inverse_transform(model.fit_transform(x - shift)) + shift
+    return lambda test: table[
+        train.row_names.get_indexer(test["row"]), train.col_names.get_indexer(test["col"])
     ]
 
 

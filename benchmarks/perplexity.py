@@ -1,4 +1,4 @@
-"""The BCC paper's experiment on binarised data: Bayesian naive Bayes, LDA, and added noise."""
+"""The BCC paper's perplexities: beside Bayesian naive Bayes and LDA, under noise, and by size."""
 
 import warnings
 
@@ -24,28 +24,59 @@ def lda(train, test, shape):
     return cc.metrics.perplexity(np.log(chances))
 
 
-def experiment(name, data, threshold, n_col_clusters):
+def split(data, threshold=None):
+    """90/10, with names and levels numbered from 0. A threshold makes the values binary."""
     entries = data.to_frame()
-    codes = {axis: entries[axis].factorize()[0] for axis in ("row", "col")}
-    data = subsets.matrix(entries.assign(**codes, value=entries["value"] > threshold))
-    train, test = data.split(0.1)
-    fit = cc.BCC(10, n_col_clusters).fit(train, progress=False)
-    train, test = train.to_frame(), test.to_frame()
-    row = {"data": name, "BCC": fit.score(test)["perplexity"]}
-    row["naive Bayes"] = cc.metrics.perplexity(naive_bayes(train, test, data.shape))
-    row["LDA, over columns"] = lda(train, test, data.shape)
-    order = np.random.default_rng(0).random(len(test))
-    for share in (0.01, 0.05, 0.1):
-        flipped = test.assign(value=np.abs(test["value"] - (order < share)))
-        row[f"BCC, {share:.0%} flipped"] = fit.score(flipped)["perplexity"]
-    return row
+    entries["value"] = entries["value"] if threshold is None else entries["value"] > threshold
+    return subsets.matrix(entries.apply(lambda x: x.factorize(sort=True)[0])).split(0.1)
+
+
+def both(train, test, size):
+    """The fit, and its perplexity beside that of naive Bayes with as many row clusters."""
+    frames = train.to_frame(), test.to_frame()
+    n_levels = int(max(x["value"].max() for x in frames)) + 1
+    family = "auto" if n_levels == 2 else cc.families.Categorical(range(n_levels))
+    fit = cc.BCC(*size, family).fit(train, progress=False)
+    peer = cc.metrics.perplexity(naive_bayes(*frames, train.shape, size[0]))
+    return fit, {"BCC": fit.score(test)["perplexity"], "naive Bayes": peer}
+
+
+def cases():
+    """Each data set, the threshold that makes it binary, and the paper's column clusters."""
+    sales = subsets.foodmart()
+    return {
+        "MovieLens": (subsets.movielens(), 3, 20),
+        "Foodmart": (sales, sales.to_frame()["value"].median() - 0.5, 10),
+        "Jester-1000": (subsets.jester_binned(), 9, 5),
+    }
+
+
+def table():
+    rows = []
+    for name, (data, threshold, n_cols) in cases().items():
+        train, test = split(data, threshold)
+        fit, row = both(train, test, (10, n_cols))
+        test = test.to_frame()
+        row["LDA, over columns"] = lda(train.to_frame(), test, data.shape)
+        order = np.random.default_rng(0).random(len(test))
+        for share in (0.01, 0.05, 0.1):
+            flipped = test.assign(value=np.abs(test["value"] - (order < share)))
+            row[f"BCC, {share:.0%} flipped"] = fit.score(flipped)["perplexity"]
+        rows.append({"data": f"{name}, binary"} | row)
+        rows.append({"data": name} | both(*split(data), (10, n_cols))[1])
+    show("Held-out perplexity with ten row clusters", rows)
+
+
+def sweep():
+    """The paper's two figures: MovieLens as it is, and binary Jester."""
+    each, rows = cases(), []
+    for name, binary in (("MovieLens", False), ("Jester-1000", True)):
+        data, threshold, n_cols = each[name]
+        parts = split(data, threshold if binary else None)
+        rows += [{"data": name, "K": k} | both(*parts, (k, n_cols))[1] for k in range(5, 26, 5)]
+    show("Held-out perplexity by the number of row clusters", rows)
 
 
 def main():
-    sales = subsets.foodmart()
-    cases = [
-        ("MovieLens", subsets.movielens(), 3, 20),
-        ("Foodmart", sales, sales.to_frame()["value"].median() - 0.5, 10),
-        ("Jester-1000", subsets.jester_1000(), -1e-9, 5),
-    ]
-    show("Held-out perplexity, 90/10", [experiment(*case) for case in cases])
+    table()
+    sweep()

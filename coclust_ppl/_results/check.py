@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 from jaxtyping import Float
 
 from coclust_ppl._data.choice import EVERYTHING, TYPES, Chooser
@@ -219,6 +220,13 @@ def _tests(
             "The tails are longer than the likelihood's",
         )
         yield from _by_column(tables, residuals, cols, counts)
+        # Clusters can go to mimic long tails, and then every moment looks right.
+        yield Test(
+            "correlation",
+            np.array([_sign_correlation(x, rows, cols) for x in tables]),
+            lambda seen, usual: seen > 2 * usual and seen > 0.1,
+            "The columns rise and fall together far more than the clusters explain",
+        )
     for noun, at in zip(NOUNS, (rows, cols), strict=True):
         if (sizes := np.bincount(at)).max() < 2:
             continue
@@ -281,6 +289,19 @@ def _by_column(
     )
 
 
+def _sign_correlation(x: Float[np.ndarray, " cells"], rows: Positions, cols: Positions) -> float:
+    """Of whether two columns lie above their medians: its root mean square, less chance's part."""
+    by_column = pd.Series(x).groupby(cols)
+    signs = np.sign(x - by_column.transform("median"))
+    signs = (signs - signs.groupby(cols).transform("mean")).to_numpy()
+    unit = signs / np.sqrt(np.bincount(cols, signs**2) + 1e-9)[cols]
+    table = scipy.sparse.csr_array((unit, (rows, cols)))
+    # Both products have the same sum of squares.
+    product = table.T @ table if len(np.unique(cols)) < len(np.unique(rows)) else table @ table.T
+    n, by_chance = (unit**2).sum(), (np.bincount(rows, unit**2) ** 2).sum() - (unit**4).sum()
+    return math.sqrt(max((product.data**2).sum() - n - by_chance, 0) / max(n * (n - 1), 1))
+
+
 def _typical(residuals: Stacked) -> Float[np.ndarray, " tables"]:
     """A size that the tails themselves do not set."""
     return np.maximum(np.quantile(np.abs(residuals), 0.9, axis=1), 1e-3 * _spread(residuals))
@@ -322,6 +343,8 @@ def _remedy(data: Dataset, model: Any, failed: set[str]) -> str:
             if counts
             else "Take logs or ranks of the long-tailed columns."
         )
+    if "correlation" in failed:
+        return "Take ranks if the tails are long. Otherwise try more clusters, or ProfileCC."
     return "Try more clusters, or RBC or AdditiveCC, which give rows and columns their own biases."
 
 

@@ -778,8 +778,9 @@ class Fit:
         """Whether the likelihood suits the data: ``ok``, a ``table``, and ``advice``.
 
         It sets up to about 33,000 entries beside 32 posterior predictive replicates, in their
-        spread, zeros, tails, and row and column totals, and in each column's spread, skew and
-        sign. A check fails if the gap is both large and beyond chance, and names the worst column.
+        spread, zeros, tails, correlation, and row and column totals, and in each column's spread,
+        skew and sign. A check fails if the gap is both large and beyond chance, and names the
+        worst column.
         """
         draws = self._posterior
         if not isinstance(draws, Draws):

@@ -25,6 +25,8 @@ def short_chain(fit: "Fit") -> Draws | None:
 
 def whole(fit: "Fit") -> Draws:
     """Draws that stand for the whole posterior: from all restarts alike, as the predictions are."""
+    if fit.method == "greedy" and (draws := fit.model._sampled_after(fit)) is not None:
+        return draws
     if fit._short_chain is not None:
         return fit._short_chain
     if isinstance(fit._posterior, Draws):

@@ -400,6 +400,13 @@ class Model(ABC):
         """Better draws than an optimiser's own approximation, where the user named no method."""
         return self._chain(fit, fit._levels.finest, most) if fit._levels.exist else None
 
+    def _sampled_after(self, fit: Fit) -> Draws | None:
+        """The sampler's draws from a search's starts, where they are cheap.
+
+        A short chain holds the numbers of clusters, so it is too sure wherever those are in doubt.
+        """
+        return None
+
     def _for_imputing(self, fit: Fit) -> tuple[Fit | None, Draws]:
         """The draws behind multiple imputations, and their fit if that is another."""
         return None, fit._draws

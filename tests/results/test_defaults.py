@@ -31,6 +31,16 @@ def test_default_intervals_cover():
     assert np.mean(covered) == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / 48))
 
 
+@pytest.mark.sampler
+def test_intervals_allow_for_clusters_that_the_search_missed():
+    means = np.array([[0, 1.5], [0.6, 0.9]])[np.ix_(np.arange(40) % 2, np.arange(20) % 2)]
+    fit = cc.cocluster(np.random.default_rng(108).normal(means))
+    assert fit.row_labels.nunique() == 1
+    ends = fit.mean_interval(*np.indices(means.shape).reshape(2, -1))
+    # With one row cluster held, none would cover.
+    assert np.mean((ends["lower"] <= means.ravel()) & (means.ravel() <= ends["upper"])) > 0.3
+
+
 def held_out(model, x):
     folds = cc.Matrix.from_dense(x).folds(8)
     return sum(quiet_fit(model, train, chains=1).log_prob(test).sum() for train, test in folds)
@@ -130,6 +140,15 @@ def test_the_check_names_the_worst_column(fault):
     check = quiet_fit(cc.BCC(3, 4, cc.families.Gaussian(standardize=True)), table).check()
     assert not check.ok
     assert "the worst is 'x4'" in " ".join(check.advice)
+
+
+@pytest.mark.parametrize("fitting", [cc.cocluster, lambda x: quiet_fit(cc.BCC(3, 3), x)])
+def test_the_check_sees_clusters_that_long_tails_hid(fitting):
+    x = MEANS + np.random.default_rng(0).standard_cauchy(MEANS.shape)
+    check = fitting(x).check()
+    assert not check.table.loc["correlation", "ok"]
+    assert "ranks" in check.advice[-1]
+    assert adjusted_rand_score(ROWS, fitting(pd.DataFrame(x).rank() / 300).row_labels) > 0.8
 
 
 def test_the_check_passes_the_truth():
