@@ -28,7 +28,7 @@ def mse(predicted, test):
 
 
 def naive_bayes(train, test, shape, n_clusters=10, steps=50):
-    """Log probabilities of levels 0, 1, ... when only rows have mixed memberships, by smoothed EM."""
+    """Log probabilities of numbered levels when only rows have mixed memberships, by EM."""
     rows, cols, x = train["row"].to_numpy(), train["col"].to_numpy(), train["value"].to_numpy(int)
     shares = np.random.default_rng(0).dirichlet(np.ones(n_clusters), shape[0])[rows]
     n_levels = int(max(x.max(), test["value"].max())) + 1

@@ -60,12 +60,15 @@ def times():
     """Square matrices with a twentieth of their cells observed. RBC is warm, with one restart."""
     rows = []
     for n in (500, 1500, 4500):
-        data = cc.datasets.planted_blocks("gaussian", (n, n), (15, 20), missing=0.95)
+        rng = np.random.default_rng(0)
+        x = rng.normal(rng.normal(size=(15, 20))[np.ix_(np.arange(n) % 15, np.arange(n) % 20)])
+        x[rng.random(x.shape) > 0.05] = np.nan
+        data = cc.Matrix.from_dense(x)
         row = {"rows and columns": n, "entries": data.n_observed}
         for method in ("cavi-tied", "cavi"):
             MODEL.fit(data, method, chains=1, steps=1, progress=False)
             row[f"{method}, s"] = timed(MODEL.fit, data, method, chains=1, progress=False)[1]
-        x = np.random.default_rng(0).normal(size=(n, n))
+        x = np.where(np.isnan(x), np.nanmean(x, 1, keepdims=True), x)
         row["full SVD, s"] = timed(np.linalg.svd, x, full_matrices=False)[1]
         rows.append(row | {"truncated SVD, s": timed(TruncatedSVD(20).fit, x)[1]})
     show("Time to fit", rows)
