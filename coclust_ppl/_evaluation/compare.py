@@ -75,7 +75,12 @@ class Comparison:
     Attributes
     ----------
     table : DataFrame
-        A row per method. docs/inference.md explains the columns.
+        A row per method, with its times, its scores on ``test`` and its diagnosis. Over 128 cells,
+        ``distance`` is the root mean square difference from the reference's predictive means, and
+        ``mc_error`` their Monte Carlo error. ``posterior_sd_ratio`` is their spread over the
+        reference's, and ``predictive_sd_ratio`` the same with noise. ``coassignment_distance`` is
+        over 256 pairs on each axis. The agreements are adjusted Rand indices, and
+        ``ess_per_second`` is from the means' median ESS.
     fits : dict of Fit
         The fits, by method.
     reference : str

@@ -1,4 +1,8 @@
-"""Whether a table's first line names its columns."""
+"""Whether a table's first line names its columns.
+
+It does if it is unlike the lines below: words above numbers, new words above categories, an empty
+corner, a run of years, or pandas' ``0,1,2,...``.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,13 @@
-"""A table's layout and, for a list of entries, which column is which."""
+"""A table's layout and, for a list of entries, which column is which.
+
+A table is a list only on plain evidence. Times and line numbers aside, it needs one of these:
+
+- the headings ``row``, ``col`` and ``value``;
+- two headings of ids and one more column, unless each row has one line and the second id is a
+  label of a few groups;
+- such headings over ids that repeat on both axes, and among the others one such as ``rating``;
+- three columns (without a header, four), of which the first two repeat and their pairs do not.
+"""
 
 from functools import cached_property
 

@@ -1,7 +1,31 @@
 """Saved fits: files to and from records, which are trees of plain values and arrays.
 
 A file is a zip of ``.npy`` arrays and one JSON description, without pickle. Every version is read
-into the record of the latest, which docs/keeping.md specifies.
+into the record of the latest, whose keys are these:
+
+format, version
+    ``"coclust-ppl fit"`` and 2.
+model, family
+    Their public names and arguments. A user's function and kernels are saved by name.
+data
+    Entries, names, what absent cells mean, each column's type, levels and units, any outliers that
+    were left out, and whether cells are a network's pairs.
+posterior
+    Aligned draws by site, a search's labels and block statistics, or conjugate posteriors, with
+    their axes' names; the row and column effects; and a user's model's raw draws.
+cut
+    The level of the tree that is shown, unless it is the finest.
+log_joint
+    For a user's model, that of a few draws.
+samples
+    A sampler's draws and statistics by chain, for diagnostics.
+run, resume
+    The method, seed, options and trace; and the call, the kept draws and their permutations.
+chains
+    Each one's last ``sites``, and a ``cache`` of the kernel's state. Resuming is exact when the
+    cache's kernel, version, names, shapes and types all match. Its values are not checked.
+
+A checkpoint has no ``posterior``, ``samples`` or ``run``. A repeated array is stored once.
 """
 
 import json

@@ -126,8 +126,6 @@ class Started(Method[GridPrior]):
 class Ascent(Started, Climbing[GridPrior]):
     """Restarts of coordinate ascent. The one with the highest ELBO gives the clustering.
 
-    docs/bcc.md gives the defaults that depend on the scheme and the data, and their reasons.
-
     Parameters
     ----------
     temperature : float, optional

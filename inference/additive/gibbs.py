@@ -39,7 +39,13 @@ class AdditiveGibbs(Kernel):
     The objective is the log joint of the sites and the data; with levels, of the latent values.
 
     No paper gives this sampler. The model extends ACCAMS (Beutel, Ahmed and Smola, 2015), and the
-    latent values are those of Albert and Chib (1993); docs/additive.md lists the updates.
+    latent values are those of Albert and Chib (1993). A sweep updates:
+
+    1. the latent values by slice sampling, and the cuts by Metropolis steps that move them too;
+    2. the noise and the priors' parameters;
+    3. layer by layer, the rows' labels with their biases integrated out, and then the biases; and
+       first, in some layers, the features' weights by Hamiltonian Monte Carlo;
+    4. the same for the columns. Each layer's means are drawn in the shorter axis's turn.
     """
 
     n_layers: int
