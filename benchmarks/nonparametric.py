@@ -71,24 +71,22 @@ def defaults(kinds=(cc.DPCC, cc.MPCC, cc.DPCCE, cc.MPCCE)):
     show("MovieLens u1, default settings, perplexity", rows)
 
 
-def seven_methods(name, data, ldcc=None, sizes=(None, None)):
+def seven_methods(name, data, ldcc):
     """One 75/25 split. A single run is the mean of the five runs that the ensemble is given.
 
-    ``sizes`` are the concentration and the budget.
+    The concentration is the paper's 20, and the budget its 1.
     """
     (train, test), short = data.split(0.25), {"steps": 128, "progress": False}
-    rows = []
-    if ldcc:
-        rows.append(described("LDCC", ldcc.fit(train, "gibbs", warmup=256, **short), train, test))
-    for base, ensemble, size in zip((cc.DPCC, cc.MPCC), (cc.DPCCE, cc.MPCCE), sizes, strict=True):
-        runs = [base("categorical", size).fit(train, seed=i, chains=1, **short) for i in range(5)]
+    rows = [described("LDCC", ldcc.fit(train, "gibbs", warmup=256, **short), train, test)]
+    for base, ensemble, held in ((cc.DPCC, cc.DPCCE, 20), (cc.MPCC, cc.MPCCE, 1)):
+        runs = [base("categorical", held).fit(train, seed=i, chains=1, **short) for i in range(5)]
         each = [[run.score(part)["perplexity"] for part in (train, test)] for run in runs]
         traces = np.stack([run.trace[0] for run in runs])[..., None]
         row = dict(zip(("train", "test"), np.mean(each, 0), strict=True))
         rows.append({"method": base.__name__} | row | {"PSRF": psrf(traces)[0]})
         rows.append(described(f"average of {base.__name__}", cc.average(runs), train, test))
         for predictive, note in (("paper", ""), ("refined", ", refined")):
-            fit = ensemble("categorical", size).fit(train, runs, predictive=predictive, **short)
+            fit = ensemble("categorical", held).fit(train, runs, predictive=predictive, **short)
             rows.append(described(ensemble.__name__ + note, fit, train, test))
     show(f"{name}, perplexity", rows)
 
@@ -98,11 +96,6 @@ def table():
     seven_methods("Jester-1000 in 20 bins", subsets.jester_binned(), cc.BCC(20, 5, "categorical"))
 
 
-def papers_settings():
-    seven_methods("MovieLens", subsets.movielens(), sizes=(20, 1))
-    seven_methods("Jester-1000 in 20 bins", subsets.jester_binned(), sizes=(20, 1))
-
-
 def main():
-    for part in (simulation, scrambled, defaults, table, papers_settings):
+    for part in (simulation, scrambled, defaults, table):
         part()

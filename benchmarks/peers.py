@@ -79,7 +79,8 @@ def factorised(train, rank, non_negative=False):
     x = x.reindex(index=train.row_names, columns=train.col_names)
     x = x.T.fillna(x.mean(axis=1).fillna(x.mean(axis=None))).T.to_numpy()
     shift = min(x.min() - 1, 0)
-    model = (NMF if non_negative else TruncatedSVD)(rank, random_state=0)
+    model = NMF(rank, max_iter=1000) if non_negative else TruncatedSVD(rank)
+    model.set_params(random_state=0)
     table = model.inverse_transform(model.fit_transform(x - shift)) + shift
     return lambda test: table[
         train.row_names.get_indexer(test["row"]), train.col_names.get_indexer(test["col"])

@@ -32,7 +32,7 @@ def cross_validate(name, data, n_folds=3):
             "Surprise's SVD": peers.surprise("SVD", train),
         }
         errors = {method: mse(predict(test), test) for method, predict in predictors.items()}
-        for model in (cc.BCC(15, 20), MODEL):
+        for model in (cc.BCC(15, 20, "gaussian"), MODEL):
             errors[repr(model)] = model.fit(train, progress=False).score(test)["rmse"] ** 2
         folds.append(errors)
     return {"data": name} | dict(pd.DataFrame(folds).mean())
