@@ -23,7 +23,8 @@ class Variable(NamedTuple):
     With a positive ``bend`` a real column's is ``log(1 + bend * (x - low)) / bend``, and with a
     negative one the mirror image about ``high``. It goes on in a straight line beyond those two,
     and is then standardised by ``centre`` and ``scale``. Values were rounded to ``resolution``.
-    An ordered column's level is the number of ``cuts`` below its Gaussian value.
+    An ordered column's level is the number of ``cuts`` below its Gaussian value. A real column with
+    a point mass has levels too, and lies between each one's ``edges``, which may be equal.
 
     ``"levels"`` are categorical, with the Dirichlet count ``prior``. A ``"count"`` is Poisson, and
     its rate's exponential prior has the mean ``prior``.
@@ -39,6 +40,7 @@ class Variable(NamedTuple):
     centre: float = 0.0
     scale: float = 1.0
     cuts: tuple[float, ...] = ()
+    edges: tuple[float, ...] = ()
 
 
 class Transformed(NamedTuple):
@@ -55,7 +57,7 @@ class Transformed(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Variables:
-    """Each field of :class:`Variable`, as an array over the columns. ``cuts`` are padded."""
+    """Each field of :class:`Variable`, as an array over the columns. Tuples are padded."""
 
     kind: Any
     n_levels: Any
@@ -67,19 +69,22 @@ class Variables:
     centre: Any
     scale: Any
     cuts: Float[np.ndarray, "cols levels+1"]
+    edges: Float[np.ndarray, "cols levels+1"]
 
     @staticmethod
     def of(each: Sequence[Sequence[Any]]) -> "Variables":
-        *fields, cuts = zip(*each, strict=True)
+        *fields, cuts, edges = zip(*(Variable(*x) for x in each), strict=True)
         most = max(map(len, cuts))
         padded = [(-FAR, *own, *[FAR] * (1 + most - len(own))) for own in cuts]
-        return Variables(*map(np.array, [*fields, padded]))
+        ends = [(*own, *[math.nan] * (2 + most - len(own))) for own in edges]
+        return Variables(*map(np.array, [*fields, padded, ends]))
 
     def each(self) -> tuple[Variable, ...]:
         """The inverse of ``of``."""
-        *fields, cuts = (getattr(self, name).tolist() for name in Variable._fields)
+        *fields, cuts, edges = (getattr(self, name).tolist() for name in Variable._fields)
         own = [tuple(x for x in line if abs(x) < FAR) for line in cuts]
-        return tuple(map(Variable._make, zip(*fields, own, strict=True)))
+        ends = [tuple(filter(math.isfinite, line)) for line in edges]
+        return tuple(map(Variable._make, zip(*fields, own, ends, strict=True)))
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -98,6 +103,17 @@ class Variables:
         return np.flatnonzero(np.isin(self.kind, ["levels", "count"]))
 
     @functools.cached_property
+    def n_bins(self) -> Int[np.ndarray, " cols"]:
+        """Between a column's edges, if it has any."""
+        return np.maximum(np.isfinite(self.edges).sum(1) - 1, 0)
+
+    @functools.cached_property
+    def log_widths(self) -> Float[np.ndarray, "cols levels"]:
+        """Of those bins. A point mass is as wide as the resolution, and an ordered level is 1."""
+        widths = np.maximum(np.diff(self.edges), self.resolution[:, None])
+        return np.log(np.nan_to_num(widths, nan=1.0))
+
+    @functools.cached_property
     def owners(self) -> Some:
         """The column of each intensity: a count has one, and each level has one."""
         return np.repeat(self.single, np.maximum(self.n_levels[self.single], 1))
@@ -112,12 +128,20 @@ class Variables:
         """The last axis is of these columns. NaN stays NaN."""
         y, slope = self._bent(x)
         found = Transformed(y, (slope * self.resolution) ** 2 / 12, xp.log(slope))
-        if not (ordered := self.kind == "ordered").any():
+        if not (ordered := (self.kind == "ordered") | (self.n_bins > 0)).any():
             return found
-        levels = xp.clip(xp.nan_to_num(x), 0, self.cuts.shape[1] - 2).astype(int)
-        at = np.arange(len(self)) * (self.cuts.shape[1] - 1) + levels
+        at = np.arange(len(self)) * (self.cuts.shape[1] - 1) + self.level(x)
         pairs = zip(self._levels, found, strict=True)
         return Transformed(*(xp.where(ordered, xp.take(a, at) + 0 * x, b) for a, b in pairs))
+
+    def level(self, x: Any) -> Any:
+        """An ordered value's, or a binned one's."""
+        x = xp.nan_to_num(x)
+        if self.n_bins.any():
+            below, up_to = (x[..., None] > self.edges).sum(-1), (x[..., None] >= self.edges).sum(-1)
+            bins = xp.minimum(xp.maximum(below - 1, up_to - 2), self.n_bins - 1)
+            x = xp.where(self.n_bins > 0, bins, x)
+        return xp.clip(x, 0, self.cuts.shape[1] - 2).astype(int)
 
     def inverse(self, y: Any) -> Any:
         """The values whose transform this is."""
@@ -126,7 +150,18 @@ class Variables:
         logs = self.centre + self.scale * inside
         x = xp.expm1(self.bend * logs) / bend + np.where(self.bend > 0, self.low, self.high)
         x = xp.where(self.bend == 0, logs, x) + (y - inside) / xp.where(y < low, below, above)
+        if self.n_bins.any():
+            spans = np.maximum(np.diff(self._near_cuts), 1e-9)
+            shares = xp.clip((y[..., None] - self._near_cuts[:, :-1]) / spans, 0, 1)
+            binned = self.edges[:, 0] + (shares * np.nan_to_num(np.diff(self.edges))).sum(-1)
+            x = xp.where(self.n_bins > 0, binned, x)
         return xp.where(self.kind == "ordered", (y[..., None] > self.cuts[:, 1:]).sum(-1), x)
+
+    @functools.cached_property
+    def _near_cuts(self) -> Float[np.ndarray, "cols levels+1"]:
+        """With the infinite ones brought in, so that values spread over the outermost bins too."""
+        inner = np.where(np.abs(self.cuts) < FAR, self.cuts, 0)
+        return np.clip(self.cuts, inner.min(1)[:, None] - 0.5, inner.max(1)[:, None] + 0.5)
 
     def _bent(self, x: Any) -> tuple[Any, Any]:
         inside, bend = xp.clip(x, self.low, self.high), np.where(self.bend, self.bend, 1)
@@ -141,6 +176,5 @@ class Variables:
         heights = np.exp(-(self.cuts**2) / 2) / math.sqrt(2 * math.pi)
         mass = np.maximum(np.diff(ndtr(self.cuts)), 1e-300)
         mean, square = -np.diff(heights) / mass, 1 - np.diff(self.cuts * heights) / mass
-        return Transformed(
-            mean, square - mean**2, np.log(mass) + (math.log(2 * math.pi) + square) / 2
-        )
+        entropy = np.log(mass) + (math.log(2 * math.pi) + square) / 2
+        return Transformed(mean, square - mean**2, entropy - self.log_widths)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, ndtri, xlogy
+from scipy.special import gammaln, ndtr, ndtri, xlogy
 
 from coclust_ppl._data.choice import MOST_TRIED_LEVELS
 from coclust_ppl._data.columns import declared_columns, kind_of, values_by_column
@@ -21,6 +21,9 @@ from coclust_ppl.models.variables import Variable, Variables
 
 # Transforms are learnt from at most this many cells, in whole rows; but from at least so many rows.
 MOST_CELLS, FEWEST_ROWS = 30_000, 500
+# A point mass, such as the zeros among debts, has this share of its column, and is this many times
+# as common as the values beside it.
+MASS_SHARE, MASS_RATIO = 0.1, 4
 Z_SCORES = Gaussian(0.0, 1.0, resolution=0.0, standardize=True)
 
 
@@ -68,7 +71,7 @@ def described(data: Dataset) -> tuple[np.ndarray, Variables]:
     found = plain_variables(data)
     values = Table.of(*data.cells("ProfileCC"), data.shape, Variables.of(found)).values
     for j, x in enumerate(values.T):
-        levels = np.unique(x := x[~np.isnan(x)])
+        levels, counts = np.unique(x := x[~np.isnan(x)], return_counts=True)
         if found[j].kind == "count":
             found[j] = found[j]._replace(prior=float((x.sum() + 1) / (len(x) + 1)))
         elif found[j].kind == "ordered":
@@ -76,6 +79,8 @@ def described(data: Dataset) -> tuple[np.ndarray, Variables]:
             found[j] = found[j]._replace(cuts=_cuts(repeats + 0.5))
         elif found[j].kind == "real" and len(levels) == 1:
             found[j] = Variable("levels", 1)
+        elif found[j].kind == "real" and (masses := _are_point_masses(counts)).any():
+            found[j] = _binned(x, levels, levels[masses])
         elif found[j].kind == "real" and len(levels):
             step = float(np.median(np.diff(levels))) if 2 * len(levels) <= len(x) else 0.0
             found[j] = found[j]._replace(resolution=step, low=levels[0], high=levels[-1])
@@ -101,6 +106,26 @@ def variables_of(data: Dataset) -> tuple[Variable, ...]:
     if (columns.kind == "real").any():
         columns = transformed(transformed(objective, values, False), values, True).table.columns
     return columns.each()
+
+
+def _are_point_masses(counts: np.ndarray) -> np.ndarray:
+    """From how often each value occurs, in rising order."""
+    beside = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
+    return (counts >= MASS_SHARE * counts.sum()) & (counts > MASS_RATIO * (beside + 1))
+
+
+def _binned(x: np.ndarray, levels: np.ndarray, masses: np.ndarray) -> Variable:
+    """Normal scores by bins, which are narrow in the tails. Each point mass is a bin of its own.
+
+    No smooth transform has a point mass. The nearest one would have a huge tail.
+    """
+    rest = x[~np.isin(x, masses)] if len(masses) < len(levels) else x
+    quantiles = np.quantile(rest, ndtr(np.linspace(-4, 4, 17)), method="inverted_cdf")
+    edges = np.sort(np.append(np.unique([*quantiles, *masses, *levels[[0, -1]]]), masses))
+    cuts, step = (0.0,) * (len(edges) - 2), float(np.diff(levels).min())
+    found = Variable(resolution=step, cuts=cuts, edges=tuple(edges.tolist()))
+    counts = np.bincount(Variables.of([found]).level(x[:, None])[:, 0], minlength=len(edges) - 1)
+    return found._replace(cuts=_cuts(counts + 0.01))
 
 
 def _cuts(repeats: np.ndarray) -> tuple[float, ...]:

@@ -322,6 +322,11 @@ def _spread(residuals: Stacked) -> Float[np.ndarray, " tables"]:
 def _remedy(data: Dataset, model: Any, failed: set[str]) -> str:
     """The setting to change: to what "auto" would choose, if that is something else."""
     family, chooser = data.family, _chooser(data)
+    if not (model._declaration.program.takes_family or model._declaration.users):
+        counts = chooser.profile.whole and chooser.profile.lowest >= 0
+        if counts and data.schema.categories is None and not data.schema.texts:
+            return "If all columns count one thing, try DPCC, whose family allows for rows' totals."
+        return "Look at those columns in fit.variables, and set their types with ByColumn."
     if (better := (chosen := chooser.choose("auto").family)._as_typed()) != family._as_typed():
         where = "" if TYPES in model._abilities else " with BCC or DPCC"
         return f"Use family='auto'{where}, which chooses {describe_family(chosen)}: {better}."

@@ -163,7 +163,8 @@ class Fit:
 
         Numbers have ``"mean"``. Gaussian adds ``"sd"``, Poisson ``"rate"``, Bernoulli
         ``"probability"``, and categorical ``"P(level)"`` for each level. Standardised columns have
-        theirs as z-scores. Under ``ByColumn``, a parameter that a type lacks is NaN there.
+        theirs as z-scores, and degree-corrected counts those of a row and a column whose factors
+        are 1. Under ``ByColumn``, a parameter that a type lacks is NaN there.
         """
         return tables.block_params(self._data, self._shown)
 
@@ -494,7 +495,8 @@ class Fit:
         DataFrame
             A line per marker, the strongest first: the ``cluster``, the ``col`` (or ``row``), its
             mean ``inside`` and ``outside`` the cluster, and their two-sample ``z``. For text these
-            are the shares of one ``level``. Counts are compared as logs, after any row factors.
+            are the shares of one ``level``. Counts are divided by any row factors, and ``z`` is of
+            their logs.
         """
         return markers(self._data, self._posterior, self._shown, side_of(axis), check_count("n", n))
 
@@ -780,7 +782,7 @@ class Fit:
         It sets up to about 33,000 entries beside 32 posterior predictive replicates, in their
         spread, zeros, tails, correlation, and row and column totals, and in each column's spread,
         skew and sign. A check fails if the gap is both large and beyond chance, and names the
-        worst column.
+        worst column. Like the predictions, it is of the finest level, whatever the cut.
         """
         draws = self._posterior
         if not isinstance(draws, Draws):

@@ -46,6 +46,8 @@ def markers(data: Dataset, posterior: Posterior, shown: Shown, side: int, n: int
     scores, plain = z_scores(compared, numbers), means(matrix._values, numbers)
     if side and data.schema.coding is not None:
         plain = means(compared, numbers)
+    elif data.family.effects == "scale":
+        plain = means(np.expm1(compared), numbers)
     levels = np.full(scores.shape, None, object)
     for code in range(max(map(len, data.schema.texts.values())) if (used & text).any() else 0):
         flags = matrix._values == code

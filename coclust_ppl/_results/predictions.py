@@ -185,6 +185,10 @@ class Predictor:
                 if (beyond := spare & (x >= sizes)).any():
                     x[beyond] = draws.simulate(rows, cols, seed + attempt).T[beyond]
             each = schema.decode(x, cols)
+            if schema.coding is not None:
+                # A point mass must come back from its z-score exactly.
+                digits = 10 ** np.clip(10 - np.log10(schema.coding.scales[cols]) // 1, 0, 290)
+                each = np.rint(each * digits) / digits
         for values in each:
             numbers = ~self.is_text(cols)
             if self.bounds:

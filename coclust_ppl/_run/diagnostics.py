@@ -204,7 +204,7 @@ def of_chains(
             predictions_ok = clusters_ok = False
         advice.append(
             f"{diverging:.1%} of the draws diverged, which can bias them. Raise target_accept=, "
-            "or fix the concentration."
+            "or use a tighter prior."
         )
     if samples.chains == 1:
         advice.append("One chain was compared in halves, which cannot reveal other modes.")

@@ -460,7 +460,7 @@ class Model(ABC):
         flat = [axis for axis, memberships, seen in axes if _collapsed(memberships[seen])]
         text = (
             f"The fit has collapsed: it finds no {' or '.join(flat)} clusters. The data may "
-            "have none; otherwise try another family, more chains, or the default start."
+            "have none; otherwise try another likelihood, or more chains."
         )
         return [(text, CollapseWarning)] if flat else []
 

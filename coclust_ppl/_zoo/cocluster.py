@@ -109,8 +109,7 @@ def _evidence(dataset: Dataset, trials: Trials) -> float:
     found = objective.log_joint(objective.start(np.random.default_rng(0)))
     counts, real = (~np.isnan(values)).sum(0), columns.kind == "real"
     found += counts[real] @ (np.log(trials.bins) - schema.log_scale(cols))[real]
-    # The cuts between an ordered column's levels were estimated, beyond its mean and variance.
-    found -= (
-        (np.maximum(columns.n_levels - 3, 0) * (columns.kind == "ordered")) @ np.log1p(counts) / 2
-    )
+    # The cuts between a column's levels were estimated, beyond its mean and variance.
+    levels = columns.n_levels * (columns.kind == "ordered") + columns.n_bins
+    found -= np.maximum(levels - 3, 0) @ np.log1p(counts) / 2
     return float(found - trials.cost_of_units(real, held=False))

@@ -236,9 +236,8 @@ class ProfileCC(Model):
             at = np.flatnonzero(groups[columns.grouped] == group)
             own = np.where(correlations.loadings(at, 1)[:, 0] < 0, -1, 1)
             signs[columns.grouped[at]] = own * (np.sign(own.sum()) or own[0])
-        skews = np.array(["none", "log", "log of the reflection"])[
-            np.sign(columns.bend).astype(int)
-        ]
+        names = np.array(["none", "log", "normal scores", "log of the reflection"])
+        skews = names[np.where(columns.n_bins, 2, np.sign(columns.bend).astype(int))]
         relevance = fit._posterior.clustering.hyperparams["relevance"]
         described = {"type": fit._data.schema.kinds(), "cluster": groups, "sign": signs}
         described |= {"relevant": relevance > 0.5, "transform": skews}

@@ -48,6 +48,9 @@ class Predictive(NamedTuple):
                 self.loc[:, at] + NODES[:, None, None] * self.sd[:, at]
             )
             means[:, at] = np.tensordot(NODE_WEIGHTS / NODE_WEIGHTS.sum(), values, 1)
+        if (at := columns.n_bins > 0).any():
+            middles = np.nan_to_num(columns.edges[at, 1:] + columns.edges[at, :-1]) / 2
+            means[:, at] = sum(x * self._chance(at, level) for level, x in enumerate(middles.T))
         found = (self.weights * means).sum(0) * (columns.n_levels == 0)
         for level in range(1, columns.n_levels.max(initial=0)):
             x = np.minimum(level, np.maximum(columns.n_levels - 1, 0))
@@ -59,9 +62,9 @@ class Predictive(NamedTuple):
         if (at := columns.kind == "real").any():
             y, _, log_width = columns.take(at).transform(x[at])
             logs[:, at] = _log_normal(y, self.loc[:, at], self.sd[:, at]) + log_width
-        if (at := columns.kind == "ordered").any():
-            low, high = (columns.cuts[at, x[at].astype(int) + i] - self.loc[:, at] for i in (0, 1))
-            logs[:, at] = np.log(ndtr(high / self.sd[:, at]) - ndtr(low / self.sd[:, at]) + 1e-300)
+        if (at := (columns.kind == "ordered") | (columns.n_bins > 0)).any():
+            level = columns.level(x)[at]
+            logs[:, at] = np.log(self._chance(at, level) + 1e-300) - columns.log_widths[at, level]
         if (at := columns.kind == "count").any():
             logs[:, at] = x[at] * np.log(self.loc[:, at]) - self.loc[:, at] - gammaln(x[at] + 1)
         if (at := columns.kind == "levels").any():
@@ -71,6 +74,10 @@ class Predictive(NamedTuple):
                 ]
             )
         return logsumexp(logs, 0, self.weights)
+
+    def _chance(self, at: Any, level: Any) -> Float[np.ndarray, "clusters some"]:
+        low, high = (self.columns.cuts[at, level + i] - self.loc[:, at] for i in (0, 1))
+        return ndtr(high / self.sd[:, at]) - ndtr(low / self.sd[:, at])
 
     def sample(self, rng: np.random.Generator, z: Positions, y: ByCell) -> ByCell:
         """In these clusters. ``y`` has the Gaussian values that are drawn already, or NaN."""

@@ -27,10 +27,8 @@ def with_transforms(table: Table, labels: Pair, values: np.ndarray) -> Variables
     whole. ``values`` are all the rows, of which the table may be a sample.
     """
     columns, z = table.columns, labels[0]
-    x, real = (
-        table.values,
-        (table.columns.kind == "real") & (table.columns.high > table.columns.low),
-    )
+    x, real = table.values, (columns.kind == "real") & (columns.high > columns.low)
+    real &= columns.n_bins == 0
     if not real.any():
         return columns
     seen, cost = ~np.isnan(x), math.log(2 * len(BENDS))

@@ -127,6 +127,25 @@ def test_draws_keep_a_slope_and_a_rare_symptom():
     assert pd.concat(completed)["symptom"].mean() == pytest.approx(0.3, abs=0.05)
 
 
+@pytest.mark.parametrize("mass", [0.0, 0.05])
+def test_a_point_mass_is_predicted_and_imputed(mass, tmp_path):
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 800))
+    debt = np.where(x + noise > 1, rng.lognormal(3, 1, 800), mass)
+    table = pd.DataFrame({"x": x, "debt": np.where(np.arange(800) < 200, np.nan, debt)})
+    cc.cocluster(table).save(tmp_path / "fit")
+    fit = cc.load(tmp_path / "fit")
+    assert fit.variables.loc["debt", "transform"] == "normal scores"
+    drawn = np.array([one["debt"][:200] for one in fit.impute(draws=20)])
+    assert np.mean(drawn == mass) == pytest.approx(np.mean(debt == mass), abs=0.06)
+    predicted = fit.predict(range(200), "debt")
+    assert [drawn.mean(), predicted.mean()] == pytest.approx([debt.mean()] * 2, rel=0.25)
+    assert np.corrcoef(predicted, x[:200])[0, 1] > 0.7
+    grid = np.linspace(mass + 1e-3, np.nanmax(table["debt"]), 20_000)
+    density = np.exp(fit.log_prob(pd.DataFrame({"row": 0, "col": "debt", "value": grid})))
+    assert 0 < np.trapezoid(density, grid) < 1
+
+
 def test_draws_keep_a_correlation_too_weak_to_beat_a_grid():
     rng = np.random.default_rng(0)
     x, noise = np.linalg.qr(rng.normal(size=(200, 2)))[0].T * 200**0.5
