@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from jaxtyping import Float
 from scipy.optimize import minimize_scalar
 from scipy.special import gammaln, xlogy
@@ -59,11 +60,16 @@ def dispersion_of(
 
     used = cols[cells.cols] & ~np.isnan(cells.values)
     x, (exposures, means) = cells.values[used], at(cells.rows[used], cells.cols[used])
-    every, repeats = means, 1.0
+    every, repeats, usual = means, np.ones(len(means)), means.mean() if len(means) else 0.0
     if cells.zero is not None:
         some = [np.argsort(f)[(step := len(f) // MOST_ZEROS + 1) // 2 :: step] for f in factors]
-        exposures, every = at(some[0][:, None], some[1])
-        repeats = cells.n_observed / len(every)
+        exposures, grid = at(some[0][:, None], some[1])
+        # The stored cells have the largest means, so a sample of those would be far off.
+        stored = scipy.sparse.csr_array((np.ones(len(used)), (cells.rows, cells.cols)), cells.shape)
+        absent = grid[stored[some[0]][:, some[1]].toarray().ravel() == 0]
+        each = (cells.n_observed - len(means)) / max(len(absent), 1)
+        every, repeats = np.append(means, absent), np.append(repeats, np.full(len(absent), each))
+        usual = grid.mean()
     if not x.any():
         return LEAST_DISPERSION, 0.0, (0, 0)
     (levels, counts), (x, means) = np.unique(x, return_counts=True), (x[x > 0], means[x > 0])
@@ -71,17 +77,17 @@ def dispersion_of(
     def loss(log_dispersion: float) -> float:
         shape = math.exp(-log_dispersion)
         rising = gammaln(levels + shape) - gammaln(shape) - levels * math.log(shape)
-        zeros = repeats * shape * np.log1p(every / shape).sum()
+        zeros = shape * repeats @ np.log1p(every / shape)
         return float(zeros + x @ np.log1p(means / shape) - counts @ rising)
 
     # Large counts show far smaller dispersions.
-    bounds = math.log(LEAST_DISPERSION / max(every.mean(), 1)), math.log(MOST_DISPERSION)
+    bounds = math.log(LEAST_DISPERSION / max(usual, 1)), math.log(MOST_DISPERSION)
     found = minimize_scalar(loss, bounds=bounds, options={"xatol": 0.02})
     low, high = np.rint(np.log2(np.quantile(exposures, [0.02, 0.995]))).astype(int).tolist()
     # Below this, the dispersion adds under a quarter to the variance at the mean rate.
-    least = math.floor(math.log2(0.25 * exposures.sum() / every.sum()) - found.x / math.log(2))
+    least = math.floor(math.log2(0.25 * exposures.mean() / usual) - found.x / math.log(2))
     octaves = min(max(low, least, high - 15), high), high
-    return math.exp(found.x), repeats * every.sum() - found.fun, octaves
+    return math.exp(found.x), repeats @ every - found.fun, octaves
 
 
 def cost_of_factors(own: Statistics, axes: tuple[int, ...]) -> float:

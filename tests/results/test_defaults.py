@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from helpers import planted_counts, quiet_fit
 from sklearn.metrics import adjusted_rand_score
 
@@ -153,6 +154,17 @@ def test_the_check_sees_clusters_that_long_tails_hid(fitting):
 
 def test_the_check_passes_the_truth():
     assert quiet_fit(cc.BCC(3, 3), CLEAR).check().ok
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_absent_zeros_give_the_dispersion_that_listed_ones_do(seed):
+    rng = np.random.default_rng(seed)
+    depths = np.outer(rng.lognormal(0, 0.5, 400), rng.lognormal(-1.5, 1.5, 400))
+    x = rng.poisson(depths * rng.gamma(2.5, 0.4, depths.shape))
+    model = cc.LBM(1, 1, cc.families.NegativeBinomial(degree_corrected=True))
+    for data in (x, cc.Matrix.from_sparse(scipy.sparse.csr_array(x), "zero")):
+        found = quiet_fit(model, data, "greedy", chains=1).hyperparams["dispersion"]
+        assert found == pytest.approx(0.4, rel=0.25)
 
 
 def test_a_named_poisson_is_judged():
