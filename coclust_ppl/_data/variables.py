@@ -66,7 +66,7 @@ def plain_variables(data: Dataset) -> list[Variable]:
     return found
 
 
-def described(data: Dataset) -> tuple[np.ndarray, Variables]:
+def described(data: Dataset, point_masses: bool = True) -> tuple[np.ndarray, Variables]:
     """The encoded table, and its columns before any transform."""
     found = plain_variables(data)
     values = Table.of(*data.cells("ProfileCC"), data.shape, Variables.of(found)).values
@@ -79,7 +79,7 @@ def described(data: Dataset) -> tuple[np.ndarray, Variables]:
             found[j] = found[j]._replace(cuts=_cuts(repeats + 0.5))
         elif found[j].kind == "real" and len(levels) == 1:
             found[j] = Variable("levels", 1)
-        elif found[j].kind == "real" and (masses := _are_point_masses(counts)).any():
+        elif found[j].kind == "real" and point_masses and (masses := _are_masses(counts)).any():
             found[j] = _binned(x, levels, levels[masses])
         elif found[j].kind == "real" and len(levels):
             step = float(np.median(np.diff(levels))) if 2 * len(levels) <= len(x) else 0.0
@@ -108,7 +108,7 @@ def variables_of(data: Dataset) -> tuple[Variable, ...]:
     return columns.each()
 
 
-def _are_point_masses(counts: np.ndarray) -> np.ndarray:
+def _are_masses(counts: np.ndarray) -> np.ndarray:
     """From how often each value occurs, in rising order."""
     beside = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
     return (counts >= MASS_SHARE * counts.sum()) & (counts > MASS_RATIO * (beside + 1))

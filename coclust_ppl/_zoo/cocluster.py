@@ -99,7 +99,8 @@ def _by_evidence(surveyed: Surveyed) -> tuple[Model, Dataset, str]:
 def _evidence(dataset: Dataset, trials: Trials) -> float:
     """ProfileCC's, on the sample and in the bins that the grids were tried with."""
     (rows, cols), schema = trials.sample.at, dataset.schema
-    values, columns = described(dataset)
+    # The grids have no point masses, and these say nothing of which structure suits.
+    values, columns = described(dataset, point_masses=False)
     values, columns = values[np.ix_(rows, cols)], columns.take(cols)
     objective = transformed(
         ProfileObjective(Table(values, columns), AxisPrior(TRIAL_CLUSTERS), TRIAL_CLUSTERS),
@@ -109,7 +110,8 @@ def _evidence(dataset: Dataset, trials: Trials) -> float:
     found = objective.log_joint(objective.start(np.random.default_rng(0)))
     counts, real = (~np.isnan(values)).sum(0), columns.kind == "real"
     found += counts[real] @ (np.log(trials.bins) - schema.log_scale(cols))[real]
-    # The cuts between a column's levels were estimated, beyond its mean and variance.
-    levels = columns.n_levels * (columns.kind == "ordered") + columns.n_bins
-    found -= np.maximum(levels - 3, 0) @ np.log1p(counts) / 2
+    # The cuts between an ordered column's levels were estimated, beyond its mean and variance.
+    found -= (
+        (np.maximum(columns.n_levels - 3, 0) * (columns.kind == "ordered")) @ np.log1p(counts) / 2
+    )
     return float(found - trials.cost_of_units(real, held=False))
