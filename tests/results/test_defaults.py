@@ -149,8 +149,8 @@ def test_the_check_sees_clusters_that_long_tails_hid(fitting):
     check = fitting(x).check()
     assert not check.table.loc["correlation", "ok"]
     assert "ranks" in check.advice[-1]
-    ranked = fitting(pd.DataFrame(x).rank() / 300)
-    assert adjusted_rand_score(ROWS, ranked.cut(3).row_labels) > 0.8
+    ranked = quiet_fit(cc.BCC(3, 3), pd.DataFrame(x).rank() / 300)
+    assert adjusted_rand_score(ROWS, ranked.row_labels) > 0.8
 
 
 def test_the_check_passes_the_truth():
