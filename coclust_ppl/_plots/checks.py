@@ -10,7 +10,6 @@ from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._plots import drawing
 from coclust_ppl._plots.colours import COLOURS
 from coclust_ppl._plots.drawing import Plotted
-from coclust_ppl._results.uncertainty import as_samples
 
 MOST_ENTRIES, REPLICATES, BINS = 4096, 32, 40
 
@@ -36,7 +35,7 @@ def trace(fit: Plotted, ax: Axes) -> None:
 
 
 def predictive(fit: Plotted, ax: Axes) -> None:
-    samples = as_samples(fit, REPLICATES)
+    samples = fit._sampled(REPLICATES)
     data, family, draws = samples.data.held("plot.ppc"), samples.data.family, samples.draws
     if data.n_observed > MOST_ENTRIES:
         data = data.split(MOST_ENTRIES / data.n_observed)[1]

@@ -931,6 +931,9 @@ class Fit:
             [[*map(adjusted_rand_score, shown, x)] for x in self._levels.of_starts(shown)]
         )
 
+    def _sampled(self, most: int) -> Samples:
+        return uncertainty.as_samples(self, most)
+
     @functools.cached_property
     def _short_chain(self) -> Draws | None:
         return uncertainty.short_chain(self)

@@ -1,31 +1,58 @@
 """The draws behind a fit's intervals, checks and exports, whichever method made it."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
+from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._run.history import History
+from coclust_ppl._run.levels import Levels, Shown
 from coclust_ppl._run.samples import Samples
-from coclust_ppl.inference.common.posterior import Draws
+from coclust_ppl._run.target import Target
+from coclust_ppl.inference.common.posterior import Draws, Posterior
 from coclust_ppl.inference.dpcc.optima import Optima
+from coclust_ppl.inference.structures.base import Clustering
 from coclust_ppl.inference.structures.consensus import thinned
-
-if TYPE_CHECKING:
-    from coclust_ppl._results.fit import Fit
 
 MOST_DRAWS = 1000
 
 
-def short_chain(fit: "Fit") -> Draws | None:
+class Fitted(Protocol):
+    """What these functions read of a :class:`Fit`."""
+
+    @property
+    def model(self) -> Any: ...
+    @property
+    def _data(self) -> Dataset: ...
+    @property
+    def _posterior(self) -> Posterior: ...
+    @property
+    def _history(self) -> History: ...
+    @property
+    def _samples(self) -> Samples | None: ...
+    @property
+    def _cut(self) -> Clustering | None: ...
+    @property
+    def _shown(self) -> Shown: ...
+    @property
+    def _levels(self) -> Levels: ...
+    @property
+    def _target(self) -> Target: ...
+    @property
+    def _short_chain(self) -> Draws | None: ...
+
+
+def short_chain(fit: Fitted) -> Draws | None:
     """After an optimiser that the user did not name, since an approximation is too narrow."""
-    if fit._samples is None and (fit.method == "greedy" or fit._history.chosen):
+    if fit._samples is None and (fit._history.method == "greedy" or fit._history.chosen):
         return fit.model._calibrated(fit, MOST_DRAWS)
     return None
 
 
-def whole(fit: "Fit") -> Draws:
+def whole(fit: Fitted) -> Draws:
     """Draws that stand for the whole posterior: from all restarts alike, as the predictions are."""
-    if fit.method == "greedy" and (draws := fit.model._sampled_after(fit)) is not None:
+    if fit._history.method == "greedy" and (draws := fit.model._sampled_after(fit)) is not None:
         return draws
     if fit._short_chain is not None:
         return fit._short_chain
@@ -33,10 +60,10 @@ def whole(fit: "Fit") -> Draws:
         return fit._posterior
     mixture: Any = fit._posterior
     parts = np.arange(len(mixture.to_arrays()[0]["block_stats"]))
-    return approximation(replace(fit, _posterior=replace(mixture, reference=parts)), MOST_DRAWS)
+    return approximation(fit, MOST_DRAWS, replace(mixture, reference=parts))
 
 
-def about_shown(fit: "Fit", most: int) -> Draws:
+def about_shown(fit: Fitted, most: int) -> Draws:
     """Up to ``most`` draws, for intervals about the blocks that are shown."""
     if fit._cut is not None:
         return fit.model._chain(fit, fit._shown.pair, min(most, MOST_DRAWS))
@@ -45,9 +72,10 @@ def about_shown(fit: "Fit", most: int) -> Draws:
     return chain.only(thinned(len(chain), most=most))
 
 
-def approximation(fit: "Fit", most: int) -> Draws:
+def approximation(fit: Fitted, most: int, posterior: Posterior | None = None) -> Draws:
     """Up to ``most`` draws that are numbered like the posterior's clustering."""
-    if isinstance(posterior := fit._posterior, Draws):
+    posterior = fit._posterior if posterior is None else posterior
+    if isinstance(posterior, Draws):
         return posterior.only(posterior.reference[:most])
     if isinstance(posterior, Optima):
         return fit.model._chain(fit, fit._levels.finest, most)
@@ -56,12 +84,12 @@ def approximation(fit: "Fit", most: int) -> Draws:
     return target.draws({name: values[name] for name in target.kept})
 
 
-def as_samples(fit: "Fit", most: int = MOST_DRAWS) -> Samples:
+def as_samples(fit: Fitted, most: int = MOST_DRAWS) -> Samples:
     """A sampler's own draws, or up to ``most`` about an optimiser's answer."""
     return fit._samples or Samples.of(fit._data, about_shown(fit, most), 1, {})
 
 
-def renumbered(fit: "Fit", samples: Samples) -> Samples:
+def renumbered(fit: Fitted, samples: Samples) -> Samples:
     """With the clusters that are shown first, so that they keep their numbers."""
     draws, kept, structure = samples.draws, fit._shown.kept, samples.draws.structure
     if kept is None or fit._data.schema.types is not None or fit.model._declaration.users:
