@@ -1,10 +1,12 @@
 """Credible intervals for cells' means and blocks' parameters."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
+from scipy.special import ndtri
 
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.schema import Schema
@@ -33,6 +35,8 @@ def of_means(
 
     def of_chunk(rows: Positions, cols: Positions) -> Float[np.ndarray, "cells ends"]:
         means = schema.in_units(draws.means(rows, cols).T, cols)
+        if draws.family.effects == "shift":
+            means += _errors_of_biases(draws, rows, cols)
         # A column's own levels need not be evenly spaced, as their codes are.
         sizes = schema.n_levels(cols) * (schema.types is not None)
         means[:, sizes > 0] = 0
@@ -44,6 +48,16 @@ def of_means(
         return np.quantile(means, below, axis=0).T
 
     return in_chunks(of_chunk, CELLS, rows, cols).T
+
+
+def _errors_of_biases(
+    draws: Draws, rows: Positions, cols: Positions
+) -> Float[np.ndarray, "draws cells"]:
+    """The draws hold the biases at their estimates. All cells share these normal quantiles."""
+    family: Any = draws.family
+    variances = draws.effects.grown((1, 1), 0.0).variances
+    errors = np.random.default_rng(0).permutation(ndtri((np.arange(len(draws)) + 0.5) / len(draws)))
+    return family.scale * np.outer(errors, np.sqrt(variances.row[rows] + variances.col[cols]))
 
 
 def of_blocks(data: Dataset, level: Shown, draws: Draws, below: Sequence[float]) -> pd.DataFrame:

@@ -188,6 +188,16 @@ def test_the_edge_of_a_grid_of_sizes_is_named():
     assert "at the edge" in repr(found)
 
 
+def test_intervals_of_means_allow_for_the_biases_errors():
+    rng = np.random.default_rng(0)
+    means = 10 * (rng.normal(size=(150, 1)) + rng.normal(size=20))
+    ends = quiet_fit(cc.RBC(1, 1), rng.normal(means, 10), chains=1).mean_interval(
+        *np.indices(means.shape).reshape(2, -1)
+    )
+    covered = (ends["lower"] <= means.ravel()) & (means.ravel() <= ends["upper"])
+    assert covered.mean() == pytest.approx(0.9, abs=0.05)
+
+
 def test_shrunken_biases_stay_shrunken():
     rng = np.random.default_rng(0)
     means = rng.normal(0, 0.4, (600, 1)) + rng.normal(0, 0.4, 100)
