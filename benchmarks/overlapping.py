@@ -1,4 +1,4 @@
-"""Two overlapping clusterings of the BOSC paper, which no Python package has."""
+"""Two overlapping clusterings of the BOSC paper, for which we found no Python package."""
 
 import itertools
 
