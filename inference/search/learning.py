@@ -62,7 +62,9 @@ def dispersion_of(
     x, (exposures, means) = cells.values[used], at(cells.rows[used], cells.cols[used])
     every, repeats, usual = means, np.ones(len(means)), means.mean() if len(means) else 0.0
     if cells.zero is not None:
-        some = [np.argsort(f)[(step := len(f) // MOST_ZEROS + 1) // 2 :: step] for f in factors]
+        sampled = math.prod(cells.shape) > MOST_ZEROS**2
+        steps = [sampled * len(f) // MOST_ZEROS + 1 for f in factors]
+        some = [np.argsort(f)[step // 2 :: step] for f, step in zip(factors, steps, strict=True)]
         exposures, grid = at(some[0][:, None], some[1])
         # The stored cells have the largest means, so a sample of those would be far off.
         stored = scipy.sparse.csr_array((np.ones(len(used)), (cells.rows, cells.cols)), cells.shape)

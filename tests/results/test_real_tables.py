@@ -116,7 +116,10 @@ def test_wine_in_its_own_units():
     pd.testing.assert_series_equal(scaled.row_labels, fit.row_labels)
     assert scaled.predict(0, "ash") == pytest.approx(1000 * fit.predict(0, "ash"))
     assert cc.average([fit, fit]).score(x) == pytest.approx(fit.score(x))
-    with pytest.warns(cc.LikelihoodWarning, match="different units.*standardize=True"):
+    with (
+        pytest.warns(cc.CollapseWarning),
+        pytest.warns(cc.LikelihoodWarning, match="different units.*standardize=True"),
+    ):
         wrong = cc.BCC(3, 4, "gaussian").fit(x, progress=False)
     assert not wrong.check().ok
     assert not wrong.diagnose().ok

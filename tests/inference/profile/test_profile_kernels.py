@@ -132,8 +132,6 @@ def test_it_fails_on_a_broken_move(fault, monkeypatch):
 @pytest.mark.slow
 def test_it_agrees_with_generic_mcmc():
     x = correlated(12, 0.1)[:, :3]
-    # One row is seldom in the other cluster, and a generic chain then stays there for long.
-    options = {"chains": 12, "steps": 2048, "progress": False}
-    comparison = cc.compare(cc.ProfileCC(2), x, ["gibbs", "mcmc"], **options)
+    comparison = cc.compare(cc.ProfileCC(2), x, ["gibbs", "mcmc"], steps=2048, progress=False)
     first, second = (fit.predict_matrix().to_numpy() for fit in comparison.fits.values())
     np.testing.assert_allclose(first, second, atol=0.25)
