@@ -23,8 +23,9 @@ from coclust_ppl.models.variables import Variable, Variables
 
 ByCell = Float[np.ndarray, " cells"]
 
-# Predictions average at most this many draws, and an interval this many of their clusters.
-MOST_AVERAGED, PICKS = 64, 512
+# Predictions average as many draws as make this many of the table's cells, within these limits.
+# An interval takes the fewest, and picks so many of their clusters.
+MOST_WORK, FEWEST_AVERAGED, MOST_AVERAGED, PICKS = 500_000, 64, 1024, 512
 NODES, NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 
 
@@ -115,13 +116,13 @@ class ProfileDraws(Draws):
 
     def mean(self, rows: Positions, cols: Positions) -> ByCell:
         def of_chunk(rows: Positions, cols: Positions) -> ByCell:
-            return np.mean([x.mean() for x, *_ in self._each(rows, cols, MOST_AVERAGED)], 0)
+            return np.mean([x.mean() for x, *_ in self._each(rows, cols, self._averaged)], 0)
 
         return self._chunked(of_chunk, rows, cols)
 
     def log_prob(self, rows: Positions, cols: Positions, x: ByCell) -> ByCell:
         def of_chunk(rows: Positions, cols: Positions, x: ByCell) -> ByCell:
-            logs = [one.log_prob(x) for one, *_ in self._each(rows, cols, MOST_AVERAGED)]
+            logs = [one.log_prob(x) for one, *_ in self._each(rows, cols, self._averaged)]
             return logsumexp(logs, 0) - math.log(len(logs))
 
         return self._chunked(of_chunk, rows, cols, x)
@@ -130,7 +131,7 @@ class ProfileDraws(Draws):
         self, rows: Positions, cols: Positions, probabilities: Sequence[float]
     ) -> Float[np.ndarray, "cells probabilities"]:
         def of_chunk(rows: Positions, cols: Positions) -> np.ndarray:
-            each: list[Any] = [x for x, *_ in self._each(rows, cols, MOST_AVERAGED)]
+            each: list[Any] = [x for x, *_ in self._each(rows, cols, FEWEST_AVERAGED)]
             weights, loc, sd = (np.vstack([x[i] for x in each]).T for i in (1, 2, 3))
             picks, columns = stratified(weights, (np.arange(PICKS) + 0.5) / PICKS), each[0].columns
             loc, sd = (np.take_along_axis(x, picks, 1) for x in (loc, sd))
@@ -185,6 +186,10 @@ class ProfileDraws(Draws):
             structure=replace(self.structure, shape=table.values.shape),
             table=table,
         )
+
+    @property
+    def _averaged(self) -> int:
+        return int(np.clip(MOST_WORK // self.table.values.size, FEWEST_AVERAGED, MOST_AVERAGED))
 
     @functools.cached_property
     def _padded(self) -> Float[np.ndarray, "rows+1 cols+1"]:
