@@ -46,6 +46,8 @@ from coclust_ppl.models.families.poisson import LARGEST_COUNT
 # overdispersed counts, and a family for each column.
 UNITS, POISSON, COUNTS, TYPES = "units", "poisson", "counts", "types"
 EVERYTHING = UNITS, POISSON, COUNTS, TYPES
+# For a model whose blocks are no grid, which the trials then only roughly stand for.
+NO_GRID = "no grid"
 # More levels than this cost too much to be tried unasked.
 MOST_TRIED_LEVELS = 32
 
@@ -65,7 +67,7 @@ class Chooser:
         """The family that a setting means for these data. If ``weighed``, with its evidence."""
         choices = self.candidates() if setting == "auto" else [self.named(setting)]
         if len(choices) > 1 or weighed or any(choices[0].open):
-            choices = self.trials.ranked(choices)
+            choices = self.trials.ranked(choices, NO_GRID in self.abilities)
         best = choices[0]
         if isinstance(best.family, ByColumn) and best.coding:
             best = best._replace(family=with_parts(best.family, self.names[1], best.coding))

@@ -58,14 +58,19 @@ class Trials:
     objective: Callable[[Statistics], Any]
     share: float = 1.0
 
-    def ranked(self, choices: list[Choice]) -> list[Choice]:
-        """With what they left open learnt, and their evidence; the best first."""
+    def ranked(self, choices: list[Choice], rough: bool = False) -> list[Choice]:
+        """With what they left open learnt, and their evidence; the best first.
+
+        Z-scores distort blocks that a ``rough`` trial cannot see. They must then win by the root of
+        the number of cells, the order of the error in comparing two wrong models.
+        """
         found, starts = [], {}  # type: ignore[var-annotated]
         for choice in choices:
             # Families of the same values, with the same factors, find much the same blocks.
             key = id(choice.coding), choice.family.effects
             choice, starts[key] = self._tried(choice, starts.get(key))
-            found.append(choice)
+            doubt = math.sqrt(self.sample.cells.n_observed) * (rough and choice.coding is not None)
+            found.append(choice._replace(evidence=choice.evidence - doubt))
         return sorted(found, key=lambda x: -x.evidence)
 
     @functools.cached_property

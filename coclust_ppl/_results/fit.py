@@ -270,6 +270,7 @@ class Fit:
 
         They leave out the noise of a single value, and so narrow as the data grow. After an
         optimiser they come from a short chain; after one that you named, from its approximation.
+        RBC's chain draws the biases too, so its ``mean`` can differ from ``predict``.
 
         Parameters
         ----------
@@ -281,9 +282,9 @@ class Fit:
         names, tails = pair_up(self._data, rows, cols), intervals.tails(level)
         at = find_cells(self._data, *names)
         self._predictor.require_numbers("an interval", at[1])
-        ends = intervals.of_means(self._data.schema, self._draws, *at, tails)
-        lower, upper = self._predictor.clipped(ends, at[1])
-        mean = self._predictor.mean(*at)
+        ends = intervals.of_means(self._data.schema, self._of_means, *at, tails)
+        mean, lower, upper = self._predictor.clipped(ends, at[1])
+        mean = mean if self._of_means.shifts else self._predictor.mean(*at)
         return pd.DataFrame(
             {"row": names[0], "col": names[1], "mean": mean, "lower": lower, "upper": upper}
         )
@@ -352,7 +353,7 @@ class Fit:
         """The row clusters in the user's units, with a line per variable and a column per cluster.
 
         It has each cluster's size and mean :meth:`stability`, and each variable's median and
-        quartiles, or its percentages, among the values that were observed.
+        quartiles, or its percentages, among the values that were observed, with a count of the gaps.
 
         Parameters
         ----------
@@ -407,6 +408,8 @@ class Fit:
         """
         fit = replace(self, _cut=self._levels.cut(self._shown.pair, [rows, cols]))
         vars(fit).update(_target=self._target, _levels=self._levels, _faults=self._faults)
+        whole = "_short_chain", "_draws", "_of_means", "_imputer"
+        vars(fit).update({name: x for name, x in vars(self).items() if name in whole})
         return fit
 
     def linkage(self, axis: str = "row") -> Float[np.ndarray, "merges 4"]:
@@ -447,15 +450,8 @@ class Fit:
         if self.method != "greedy":
             raise InputError(f"sample goes on from method='greedy', and this is {self.method!r}.")
         steps = None if steps is None else check_count("steps", steps)
-        request = Request("gibbs", check_seed(seed), check_count("chains", chains), steps, options)
-        request = replace(
-            request,
-            starts=tuple(self._levels.of_starts(self._levels.finest)),
-            reason=self._history.reason,
-        )
-        return self.model._answer(
-            self._data, Runner(request, self._data.local("sample"), bool(progress))
-        )
+        runner = self._onward(check_seed(seed), check_count("chains", chains), steps, options)
+        return self.model._answer(self._data, replace(runner, progress=bool(progress)))
 
     def assign(self, rows: Any) -> pd.Series:
         """The clusters of new rows, whatever their names are. :meth:`extend` also keeps them.
@@ -891,6 +887,12 @@ class Fit:
         """For each axis, ``Levels.above`` the clusters that are shown, or None."""
         return [self._levels.above(self._shown, axis) for axis in (0, 1)]
 
+    def _onward(self, seed: int, chains: int, steps: int | None, options: dict[str, Any]) -> Runner:
+        """For the sampler, from where the search's starts ended."""
+        starts, reason = tuple(self._levels.of_starts(self._levels.finest)), self._history.reason
+        request = Request("gibbs", seed, chains, steps, options, starts=starts, reason=reason)
+        return Runner(request, self._data.local("sample"))
+
     def _most_persistent(self) -> "Fit":
         trees, axes = self._levels.trees, self._levels.objective.axes
         return self.cut(*(trees[axis].most_persistent for axis in axes))
@@ -941,6 +943,10 @@ class Fit:
     @functools.cached_property
     def _draws(self) -> Draws:
         return uncertainty.whole(self)
+
+    @functools.cached_property
+    def _of_means(self) -> intervals.Shifted:
+        return uncertainty.of_means(self)
 
     @functools.cached_property
     def _imputer(self) -> "tuple[Fit | None, Draws]":

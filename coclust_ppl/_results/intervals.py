@@ -1,7 +1,7 @@
 """Credible intervals for cells' means and blocks' parameters."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,15 +28,35 @@ def tails(level: float) -> list[float]:
     return [(1 - level) / 2, (1 + level) / 2]
 
 
-def of_means(
-    schema: Schema, draws: Draws, rows: Positions, cols: Positions, below: Sequence[float]
-) -> Float[np.ndarray, "ends cells"]:
-    """In the data's units."""
+class Shifted(NamedTuple):
+    """Draws, and what each adds to a row's or a column's held bias. The last is an unseen one's."""
 
-    def of_chunk(rows: Positions, cols: Positions) -> Float[np.ndarray, "cells ends"]:
-        means = schema.in_units(draws.means(rows, cols).T, cols)
+    draws: Draws
+    shifts: tuple[Float[np.ndarray, "draws rows+1"], Float[np.ndarray, "draws cols+1"]] | None = (
+        None
+    )
+
+    def errors(self, rows: Positions, cols: Positions) -> Float[np.ndarray, "draws cells"]:
+        """Without ``shifts``, all cells share the normal quantiles of their biases' errors."""
+        if self.shifts is not None:
+            return self.shifts[0][:, rows] + self.shifts[1][:, cols]
+        family: Any = self.draws.family
+        variances, n = self.draws.effects.grown((1, 1), 0.0).variances, len(self.draws)
+        errors = np.random.default_rng(0).permutation(ndtri((np.arange(n) + 0.5) / n))
+        return family.scale * np.outer(errors, np.sqrt(variances.row[rows] + variances.col[cols]))
+
+
+def of_means(
+    schema: Schema, shifted: Shifted, rows: Positions, cols: Positions, below: Sequence[float]
+) -> Float[np.ndarray, "1+ends cells"]:
+    """The draws' mean and quantiles, in the data's units."""
+    draws = shifted.draws
+
+    def of_chunk(rows: Positions, cols: Positions) -> Float[np.ndarray, "cells 1+ends"]:
+        means = draws.latent_means(rows, cols).T
         if draws.family.effects == "shift":
-            means += _errors_of_biases(draws, rows, cols)
+            means = means + shifted.errors(rows, cols)
+        means = schema.in_units(means, cols)
         # A column's own levels need not be evenly spaced, as their codes are.
         sizes = schema.n_levels(cols) * (schema.types is not None)
         means[:, sizes > 0] = 0
@@ -45,19 +65,9 @@ def of_means(
             x = np.full(at.sum(), float(code))
             chances = np.exp(draws.log_probs(rows[at], cols[at], x)).T
             means[:, at] += chances * schema.decode(x, cols[at])
-        return np.quantile(means, below, axis=0).T
+        return np.vstack([means.mean(0), np.quantile(means, below, axis=0)]).T
 
     return in_chunks(of_chunk, CELLS, rows, cols).T
-
-
-def _errors_of_biases(
-    draws: Draws, rows: Positions, cols: Positions
-) -> Float[np.ndarray, "draws cells"]:
-    """The draws hold the biases at their estimates. All cells share these normal quantiles."""
-    family: Any = draws.family
-    variances = draws.effects.grown((1, 1), 0.0).variances
-    errors = np.random.default_rng(0).permutation(ndtri((np.arange(len(draws)) + 0.5) / len(draws)))
-    return family.scale * np.outer(errors, np.sqrt(variances.row[rows] + variances.col[cols]))
 
 
 def of_blocks(data: Dataset, level: Shown, draws: Draws, below: Sequence[float]) -> pd.DataFrame:

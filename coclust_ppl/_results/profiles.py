@@ -21,6 +21,8 @@ def numbers(table: pd.DataFrame, labels: pd.Series, stability: pd.Series) -> pd.
     }
     for name, column in table.items():
         lines |= {(name, statistic): x for statistic, x in _statistics(column, z)}
+        if column.hasnans:
+            lines[name, "missing"] = column.isna().groupby(z).sum()
     found = pd.DataFrame(
         [*lines.values()], pd.MultiIndex.from_tuples(lines, names=["variable", "statistic"])
     )
@@ -37,7 +39,9 @@ def texts(table: pd.DataFrame, labels: pd.Series, stability: pd.Series) -> pd.Da
     ]
     for _, column in table.items():
         found = pd.DataFrame(dict(_statistics(column, z)), sizes.index)
-        lines.append(found.apply(_shares if is_categorical(column) else _quartiles, axis=1))
+        line = found.apply(_shares if is_categorical(column) else _quartiles, axis=1)
+        gaps = column.isna().groupby(z).sum().map(lambda n: f"; {n:,} missing" if n else "")
+        lines.append((line + gaps).str.removeprefix("; "))
     index = pd.Index(["size", "stability", *table.columns], name="variable", tupleize_cols=False)
     return pd.DataFrame([x.to_numpy() for x in lines], index, sizes.index).rename_axis(
         columns=labels.name

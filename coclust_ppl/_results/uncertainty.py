@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._results.intervals import Shifted
 from coclust_ppl._run.history import History
 from coclust_ppl._run.levels import Levels, Shown
 from coclust_ppl._run.samples import Samples
@@ -41,13 +42,24 @@ class Fitted(Protocol):
     def _target(self) -> Target: ...
     @property
     def _short_chain(self) -> Draws | None: ...
+    @property
+    def _draws(self) -> Draws: ...
+
+
+def is_approximate(fit: Fitted) -> bool:
+    """Whether it is by an optimiser that the user did not name, whose own spread is too narrow."""
+    return fit._samples is None and (fit._history.method == "greedy" or fit._history.chosen)
 
 
 def short_chain(fit: Fitted) -> Draws | None:
-    """After an optimiser that the user did not name, since an approximation is too narrow."""
-    if fit._samples is None and (fit._history.method == "greedy" or fit._history.chosen):
-        return fit.model._calibrated(fit, MOST_DRAWS)
-    return None
+    """From the answer of such an optimiser."""
+    return fit.model._calibrated(fit, MOST_DRAWS) if is_approximate(fit) else None
+
+
+def of_means(fit: Fitted) -> Shifted:
+    """The draws behind intervals for the cells' means."""
+    joint = fit.model._with_effects_drawn(fit, MOST_DRAWS) if is_approximate(fit) else None
+    return joint or Shifted(fit._draws)
 
 
 def whole(fit: Fitted) -> Draws:

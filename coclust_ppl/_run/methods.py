@@ -1,5 +1,6 @@
 """An inference method: its options, and how its kernel is run."""
 
+import contextlib
 import dataclasses
 import inspect
 import re
@@ -12,7 +13,8 @@ from coclust_ppl._run.history import History
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.samples import Samples
-from coclust_ppl._run.target import Target
+from coclust_ppl._run.target import Declaration, Target
+from coclust_ppl.inference.common.partitions import Outgrown
 from coclust_ppl.inference.common.posterior import Posterior
 from coclust_ppl.models.errors import InputError
 
@@ -70,6 +72,36 @@ class Method(ABC, Generic[P]):
 
     def _with(self, options: dict[str, Any]) -> Self:
         return replace(self, **options)
+
+
+@dataclass(frozen=True)
+class Growing(Method[P]):
+    """One that starts again if it fills a truncation level which the user did not set."""
+
+    @abstractmethod
+    def attempt(self, target: Target, runner: Runner) -> Outcome:
+        """Fit, at the present level."""
+
+    def declaration(self, target: Target) -> Declaration:
+        """That of the draws, where the options bear on it."""
+        return target.declaration
+
+    def should_grow(self, samples: Any) -> bool:
+        """Whether that level has capped the run."""
+        return False
+
+    def grown(self) -> Self:
+        """With a higher level. A kernel may ask for it by raising ``Outgrown``."""
+        raise NotImplementedError
+
+    def run(self, target: Target, runner: Runner) -> Outcome:
+        with contextlib.suppress(Outgrown):
+            outcome = self.attempt(target.declaring(self.declaration(target)), runner)
+            if outcome[1].interrupted or not self.should_grow(outcome[2]):
+                return outcome
+        # From the start, so that a resumed run ends as an unbroken one would.
+        request = replace(runner.request, earlier=None)
+        return self.grown().run(target, replace(runner, request=request))
 
 
 def described_fields(thing: Any) -> dict[str, tuple[Any, str]]:

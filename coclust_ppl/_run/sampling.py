@@ -1,6 +1,5 @@
 """What all samplers share: chains run until they pass, and their draws are thinned and aligned."""
 
-import contextlib
 import math
 from abc import abstractmethod
 from collections.abc import Callable
@@ -16,13 +15,12 @@ from coclust_ppl._run.diagnostics import (
     might_have_converged,
     only_predicts,
 )
-from coclust_ppl._run.methods import Method, Outcome, P
+from coclust_ppl._run.methods import Growing, Outcome, P
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.samples import Samples
-from coclust_ppl._run.target import Declaration, Target
+from coclust_ppl._run.target import Target
 from coclust_ppl._util import require_memory, warn
-from coclust_ppl.inference.common.partitions import Outgrown
 from coclust_ppl.inference.common.posterior import Posterior, led_by
 from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.core import driver
@@ -53,7 +51,7 @@ class Experiment(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Sampling(Method[P]):
+class Sampling(Growing[P]):
     """Chains run until the diagnostics pass, and their draws are thinned and aligned.
 
     Parameters
@@ -100,21 +98,9 @@ class Sampling(Method[P]):
         """Resolved for one chain that something else drives, and so cannot start again."""
         return self.resolved(target, Request("gibbs", 0, 1, None, {}))
 
-    def declaration(self, target: Target) -> Declaration:
-        """That of the draws, where the options bear on it."""
-        return target.declaration
-
     def starts(self, target: Target, request: Request) -> list[Sites] | None:
         """Each chain's first sites, unless the kernel finds its own."""
         return None
-
-    def should_grow(self, samples: Any) -> bool:
-        """Whether a truncation level that the user did not set has capped the run."""
-        return False
-
-    def grown(self) -> Self:
-        """With a higher truncation level. A kernel may ask for it by raising ``Outgrown``."""
-        raise NotImplementedError
 
     def prepared(self, target: Target) -> tuple[Kernel, Any]:
         """The kernel and its data."""
@@ -132,16 +118,7 @@ class Sampling(Method[P]):
             lambda sites: replace(blank, values=sites["value"]),
         )
 
-    def run(self, target: Target, runner: Runner) -> Outcome:
-        with contextlib.suppress(Outgrown):
-            outcome = self._sample(target.declaring(self.declaration(target)), runner)
-            if outcome[1].interrupted or not self.should_grow(outcome[2]):
-                return outcome
-        # From the start, so that a resumed run ends as an unbroken one would.
-        request = replace(runner.request, earlier=None)
-        return self.grown().run(target, replace(runner, request=request))
-
-    def _sample(self, target: Target, runner: Runner) -> Outcome:
+    def attempt(self, target: Target, runner: Runner) -> Outcome:
         request = runner.request
         (kernel, data), plan = self.prepared(target), self.plan(target)
         if plan.temperature != 1 and kernel.tempers is None:

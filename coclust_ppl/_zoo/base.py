@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import math
 import os
 import textwrap
 from abc import ABC, abstractmethod
@@ -25,6 +26,7 @@ from coclust_ppl._data.features import OPTIONS, Tables
 from coclust_ppl._data.parts import Parts, as_parts
 from coclust_ppl._data.simulation import Simulation, example, simulate
 from coclust_ppl._results.fit import Fit
+from coclust_ppl._results.intervals import Shifted
 from coclust_ppl._run.graph import graph_of
 from coclust_ppl._run.methods import Method, Outcome
 from coclust_ppl._run.request import Request
@@ -56,6 +58,9 @@ from coclust_ppl.models.errors import (
 
 # Memberships closer than this to their average, in total variation, separate no rows or columns.
 LEAST_SPREAD = 0.05
+
+# On up to so many cells, so many steps take a few seconds.
+FEW_CELLS, FEW_STEPS = 10_000, 64
 
 Concern = tuple[str, type[Warning]]
 
@@ -405,6 +410,18 @@ class Model(ABC):
 
         A short chain holds the numbers of clusters, so it is too sure wherever those are in doubt.
         """
+        if not self._samples_quickly(fit._data):
+            return None
+        runner = fit._onward(fit._history.seed, 4, FEW_STEPS, {"warmup": FEW_STEPS // 2})
+        with runner.clock.running():
+            draws: Any = self._run(fit._data, runner)[0]
+        return draws
+
+    def _samples_quickly(self, dataset: Dataset) -> bool:
+        return dataset.matrix is not None and math.prod(dataset.shape) <= FEW_CELLS
+
+    def _with_effects_drawn(self, fit: Fit, most: int) -> Shifted | None:
+        """A short chain that draws the effects which a fit holds, where there is a sampler."""
         return None
 
     def _for_imputing(self, fit: Fit) -> tuple[Fit | None, Draws]:

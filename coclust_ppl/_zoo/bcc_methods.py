@@ -14,6 +14,7 @@ from jaxtyping import Int
 
 from coclust_ppl._data.convert import locate, show
 from coclust_ppl._data.dataset import Dataset
+from coclust_ppl._results.intervals import Shifted
 from coclust_ppl._run.climbing import Climbing
 from coclust_ppl._run.methods import Method, Outcome
 from coclust_ppl._run.request import Request
@@ -22,6 +23,7 @@ from coclust_ppl._run.samples import Samples
 from coclust_ppl._run.sampling import Sampling, doubling
 from coclust_ppl._run.target import Target
 from coclust_ppl._util import require_memory
+from coclust_ppl.inference.bcc.biases import chain_with_biases
 from coclust_ppl.inference.bcc.cavi import (
     CoordinateAscent,
     as_single,
@@ -346,25 +348,42 @@ def gibbs_from(
     prior: GridPrior, target: Target, mixture: Any, most: int, seed: int
 ) -> Draws | None:
     """A short chain from an optimiser's answer, unless the data are too large to list."""
+    if (begun := _begun_at(prior, target, mixture, most, seed)) is None:
+        return None
+    *start, steps = begun
+    kept = list(range(SHORT_WARMUP + 1, steps + 1))
+    values = stack(advance(*start, 0, np.ones(steps), kept).draws)
+    # The optimum goes first, so that the draws are numbered as it is.
+    values = {name: np.concatenate([values[name][:1], values[name]]) for name in target.kept}
+    values["row_weights"][0], values["col_weights"][0] = start[0].start.memberships
+    values = target.structure.align(values, 0, np.zeros(1, int))
+    return target.draws(subset(values, slice(1, None)))
+
+
+@in_double
+def gibbs_with_biases(
+    prior: GridPrior, target: Target, mixture: Any, most: int, seed: int
+) -> Shifted | None:
+    """The same for RBC, with its biases drawn too."""
+    if (begun := _begun_at(prior, target, mixture, most, seed)) is None:
+        return None
+    *start, steps = begun
+    values = stack(chain_with_biases(*start, target.effects, steps)[SHORT_WARMUP:])
+    draws = target.draws({name: values[name] for name in target.kept})
+    return Shifted(draws, (values["row_shift"], values["col_shift"]))
+
+
+def _begun_at(prior: GridPrior, target: Target, mixture: Any, most: int, seed: int) -> Any:
+    """A short chain's kernel, key, first state, data and steps."""
     data = target.dataset
     if data.matrix is None or not isinstance(mixture, Mixture) or data.n_observed > MOST_LISTED:
         return None
     method = BlockedGibbs(warmup=SHORT_WARMUP).under(prior)
     weights = [x[mixture.reference[0], :-1] for x in mixture.weights]
     kernel: Any = replace(method.kernel(target), start=GivenStart(weights), hold=(0, 0))  # type: ignore[type-var]
-    problem, n = (
-        kernel.prepare(method.entries(target), data.family),
-        min(most, max(int(2e7 / target.size), 100)),
-    )
-    n = min(n, max(int(SHORT_WORK / data.n_observed), SHORT_WARMUP))
-    kept = list(range(SHORT_WARMUP + 1, SHORT_WARMUP + n + 1))
-    state = kernel.init(key := jax.random.key(seed), problem)
-    values = stack(advance(kernel, key, state, problem, 0, np.ones(kept[-1]), kept).draws)
-    # The optimum goes first, so that the draws are numbered as it is.
-    values = {name: np.concatenate([values[name][:1], values[name]]) for name in target.kept}
-    values["row_weights"][0], values["col_weights"][0] = weights
-    values = target.structure.align(values, 0, np.zeros(1, int))
-    return target.draws(subset(values, slice(1, None)))
+    problem, key = kernel.prepare(method.entries(target), data.family), jax.random.key(seed)
+    n = min(most, max(2e7 / target.size, 100), max(SHORT_WORK / data.n_observed, SHORT_WARMUP))
+    return kernel, key, kernel.init(key, problem), problem, SHORT_WARMUP + int(n)
 
 
 def _with_residual_noise(family: Residual, stats: Stats) -> Blocks:

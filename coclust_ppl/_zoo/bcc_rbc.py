@@ -12,12 +12,20 @@ from coclust_ppl._data.extend import Extension
 from coclust_ppl._data.parts import Parts
 from coclust_ppl._data.settings import check_family
 from coclust_ppl._results.fit import Fit
+from coclust_ppl._results.intervals import Shifted
 from coclust_ppl._run.generic import GenericMcmc, GenericSvi
 from coclust_ppl._run.methods import Method
 from coclust_ppl._run.searching import grid_search
 from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._zoo.base import Model, check_concentration, pair_of
-from coclust_ppl._zoo.bcc_methods import Ascent, BlockedGibbs, GridPrior, gibbs_from, summed
+from coclust_ppl._zoo.bcc_methods import (
+    Ascent,
+    BlockedGibbs,
+    GridPrior,
+    gibbs_from,
+    gibbs_with_biases,
+    summed,
+)
 from coclust_ppl._zoo.partitioned import check_clusters
 from coclust_ppl.families import Family, Gaussian
 from coclust_ppl.inference.bcc.fold_in import fold_in
@@ -208,6 +216,11 @@ class RBC(MixedMembership):
     @property
     def numpyro_model(self) -> Callable[..., None]:
         return models.rbc
+
+    def _with_effects_drawn(self, fit: Fit, most: int) -> Shifted | None:
+        if self.biases == "raw":
+            return None
+        return gibbs_with_biases(self._prior, fit._target, fit._posterior, most, fit._history.seed)
 
     @property
     def _family(self) -> str | Family:

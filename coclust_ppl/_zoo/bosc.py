@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from coclust_ppl import models
-from coclust_ppl._data.choice import POISSON, UNITS
+from coclust_ppl._data.choice import NO_GRID, POISSON, UNITS
 from coclust_ppl._data.extend import Extension, extend_draws
 from coclust_ppl._data.parts import Parts
 from coclust_ppl._data.settings import check_family, describe_family, named
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.generic import GenericMcmc
-from coclust_ppl._run.methods import Method, Outcome
+from coclust_ppl._run.methods import Growing, Method, Outcome
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.sampling import Sampling, doubling
@@ -38,17 +38,29 @@ STARTS = ["blocks", "kmeans"]
 # Entries times blocks times sweeps that a chain may take when it stops by itself.
 MOST_WORK = 1e9
 MOST_ITERATIONS = 50
+# A default truncation level doubles from the first to the second, or on small data the third.
+FIRST_LEVEL, MOST_BLOCKS, MOST_GROWN = 32, 64, 256
 
 
 class BlockPrior(NamedTuple):
-    """The most blocks, and whether an Indian buffet decides how many are used."""
+    """The most blocks, and whether an Indian buffet decides how many are used.
+
+    If it ``grows``, a run that fills those blocks starts again with twice as many.
+    """
 
     n_blocks: int
     buffet: bool
+    grows: bool = False
+
+    @property
+    def declaration(self) -> Declaration:
+        settings = ("n_blocks", self.n_blocks), ("buffet", self.buffet)
+        dims = {"probabilities": ("block", "level"), "background_probabilities": ("level",)}
+        return Declaration(Program(models.bosc, settings), ("row_bits", "col_bits"), dims, Overlap)
 
 
 @dataclass(frozen=True)
-class Started(Method[BlockPrior]):
+class Started(Growing[BlockPrior]):
     """The option that both methods have.
 
     Parameters
@@ -61,6 +73,9 @@ class Started(Method[BlockPrior]):
 
     def resolved(self, target: Target, request: Request) -> Self:
         check_choice("start", self.start, STARTS)
+        if self.prior.grows:
+            level = request.settled("truncation", self.prior.n_blocks)
+            self = self.under(self.prior._replace(n_blocks=level))
         data, n_blocks = target.dataset, self.prior.n_blocks
         n_entries = data.n_observed + 8 * sum(data.shape)
         require_memory(
@@ -70,8 +85,19 @@ class Started(Method[BlockPrior]):
         )
         return super().resolved(target, request)
 
-    def _settings(self) -> dict[str, Any]:
-        return self.prior._asdict() | {"start": self.start}
+    def declaration(self, target: Target) -> Declaration:
+        return self.prior.declaration
+
+    def grown(self) -> Self:
+        return self.under(self.prior._replace(n_blocks=2 * self.prior.n_blocks))
+
+    def used(self) -> dict[str, Any]:
+        return super().used() | {"truncation": self.prior.n_blocks}
+
+    def _settings(self, target: Target) -> dict[str, Any]:
+        most = MOST_GROWN if target.dataset.n_observed <= SMALL else MOST_BLOCKS
+        grows = self.prior.grows and self.prior.n_blocks < most
+        return self.prior._asdict() | {"start": self.start, "grows": grows}
 
 
 @dataclass(frozen=True)
@@ -116,17 +142,17 @@ class Em(Started):
             tolerance=check_positive("tolerance", self.tolerance),
         )
 
-    def run(self, target: Target, runner: Runner) -> Outcome:
+    def attempt(self, target: Target, runner: Runner) -> Outcome:
         schedule, n_entries = (
             (self.temperature, self.factor, self.interval),
             target.dataset.n_observed,
         )
-        kernel = GibbsEm(self.moves, *schedule, self.samples, **self._settings())
+        kernel = GibbsEm(self.moves, *schedule, self.samples, **self._settings(target))
         # Moves succeed by chance, so they are given time, unless they are rationed.
         window = 3 if self.moves and n_entries <= SMALL else 1
         plan = Plan(MOST_ITERATIONS, self.tolerance * n_entries, window=window, noisy=True)
         data = kernel.prepare(target.entries(), target.dataset.family)
-        chains, history = runner.run(kernel, data, plan, vars(self))
+        chains, history = runner.run(kernel, data, plan, self.used())
 
         values = stack([driver.draw(Sweep(), s, data) for c in chains for s in c.state.samples])
         reference = driver.best_of(history.final) * self.samples + np.arange(self.samples)
@@ -140,7 +166,10 @@ class FullGibbs(Started, Sampling[BlockPrior]):
     warmup: Any = 100
 
     def kernel(self, target: Target) -> Kernel:
-        return Gibbs(**self._settings())
+        return Gibbs(**self._settings(target))
+
+    def alone(self, target: Target) -> Self:
+        return super(FullGibbs, self.under(self.prior._replace(grows=False))).alone(target)
 
     def plan(self, target: Target) -> Plan:
         work = target.dataset.n_observed * self.prior.n_blocks
@@ -161,8 +190,9 @@ class BOSC(Model):
         buffet prior decides.
     family : str or Family
         As for :class:`BCC`, but not degree-corrected.
-    max_blocks : int
-        The truncation level when the number of blocks is learnt. A fit that fills it warns.
+    max_blocks : int, optional
+        The truncation level when the number of blocks is learnt. By default it grows as needed, to
+        256, or to 64 beyond 30,000 entries. A fit that fills it warns.
 
     Examples
     --------
@@ -175,9 +205,9 @@ class BOSC(Model):
     n_blocks: int | None = None
     family: str | Family = "auto"
     _: KW_ONLY
-    max_blocks: int = 32
+    max_blocks: int | None = None
 
-    _abilities: ClassVar[tuple[str, ...]] = UNITS, POISSON
+    _abilities: ClassVar[tuple[str, ...]] = UNITS, POISSON, NO_GRID
     _methods: ClassVar[Mapping[str, Method]] = {
         "gibbs-em": Em(),
         "gibbs": FullGibbs(),
@@ -188,7 +218,9 @@ class BOSC(Model):
         vars(self).update(
             n_blocks=None if self.n_blocks is None else check_count("n_blocks", self.n_blocks),
             family=check_family(self.family),
-            max_blocks=check_count("max_blocks", self.max_blocks),
+            max_blocks=None
+            if self.max_blocks is None
+            else check_count("max_blocks", self.max_blocks),
         )
         family = None if self.family == "auto" else named(self.family)
         if family is not None and (family.effects or type(family).product is Family.product):
@@ -207,24 +239,28 @@ class BOSC(Model):
 
     @property
     def _prior(self) -> BlockPrior:
-        return BlockPrior(self.n_blocks or self.max_blocks, self.n_blocks is None)
+        given = self.n_blocks or self.max_blocks
+        return BlockPrior(given or FIRST_LEVEL, self.n_blocks is None, given is None)
 
     @property
     def _declaration(self) -> Declaration:
-        settings = tuple(self._prior._asdict().items())
-        dims = {"probabilities": ("block", "level"), "background_probabilities": ("level",)}
-        return Declaration(Program(models.bosc, settings), ("row_bits", "col_bits"), dims, Overlap)
+        return self._prior.declaration
 
     @in_double
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
-        data = self._sampler(extension.new)[1]._replace(free=jax.device_put(extension.free))
+        sized = replace(self, max_blocks=_truncation(fit))
+        data = sized._sampler(extension.new)[1]._replace(free=jax.device_put(extension.free))
         return extend_draws(fit._posterior, extension, lambda key, draw: place(key, data, draw))
 
     def _concerns(self, fit: Fit) -> list[Concern]:
         found = len(fit.biclusters[0])
-        if self.n_blocks is None and found >= self.max_blocks:
-            text = f"All max_blocks={self.max_blocks} blocks are in use. Raise it to look for more."
+        if self.n_blocks is None and found >= _truncation(fit):
+            text = f"All max_blocks={found} blocks are in use. Raise it to look for more."
             return [(text, CapacityWarning)]
         if self.n_blocks and not found:
             return [("The fit finds no blocks. The data may have none.", CollapseWarning)]
         return []
+
+
+def _truncation(fit: Fit) -> int:
+    return fit._posterior.to_arrays()[0]["row_rate"].shape[1]

@@ -1,6 +1,5 @@
 """What the models with one cluster per row and column share."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,7 +13,6 @@ from coclust_ppl._data.parts import Parts
 from coclust_ppl._data.settings import check_family
 from coclust_ppl._results.fit import Fit
 from coclust_ppl._run.request import Request
-from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.sampling import Sampling, doubling
 from coclust_ppl._run.searching import first_labels
 from coclust_ppl._run.target import Declaration, Target
@@ -38,8 +36,6 @@ from coclust_ppl.models.errors import InputError, check_positive
 MOST_WORK = 1e8
 # A truncation level counts as reached at this share, since a sampler needs spare components.
 FULL = 0.9
-# On up to so many cells, so many steps take about a second.
-FEW_CELLS, FEW_STEPS = 10_000, 64
 
 
 class PartitionPrior(ABC):
@@ -153,16 +149,8 @@ class Partitioned(Model):
     def _declaration(self) -> Declaration:
         return self._prior.declaration
 
-    def _sampled_after(self, fit: Fit) -> Draws | None:
-        data = fit._data
-        if data.matrix is None or math.prod(data.shape) > FEW_CELLS or not suits_collapsed(data):
-            return None
-        starts = tuple(fit._levels.of_starts(fit._levels.finest))
-        request = Request("gibbs", fit._history.seed, 4, FEW_STEPS, {}, starts=starts)
-        runner = Runner(request, data.local("sample"))
-        with runner.clock.running():
-            draws: Any = self._run(data, runner)[0]
-        return draws
+    def _samples_quickly(self, dataset: Dataset) -> bool:
+        return super()._samples_quickly(dataset) and suits_collapsed(dataset)
 
     def _place(self, place: Callable[[Values], Values], draw: Values) -> Values:
         """The new rows' and columns' sites in one draw."""

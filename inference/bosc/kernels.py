@@ -13,6 +13,7 @@ from coclust_ppl.inference.bosc import sweep
 from coclust_ppl.inference.bosc.m_step import Cells, maximise, rate_logits, typical_parameters
 from coclust_ppl.inference.bosc.search import SMALL, Candidate, ranked, search, search_within
 from coclust_ppl.inference.bosc.sweep import OFF, Field, State, Sweep
+from coclust_ppl.inference.common.partitions import Outgrown
 from coclust_ppl.inference.common.starts import k_means
 from coclust_ppl.inference.core.compiling import jitted
 from coclust_ppl.inference.core.driver import advance, draw
@@ -49,19 +50,26 @@ class EmState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Blockwise(Kernel):
-    """What both methods share: their data, and their starts."""
+    """What both methods share: their data, and their starts.
+
+    If the truncation level ``grows``, filling it raises ``Outgrown``.
+    """
 
     n_blocks: int = 1
     buffet: bool = field(default=False, compare=False)
     start: str = "blocks"
+    grows: bool = field(default=False, compare=False)
 
     def prepare(self, entries: Entries, family: Family) -> Field:
         cells = map(np.asarray, (entries.rows, entries.cols, np.asarray(entries.values, float)))
         return Field.of(cells, entries.shape, family, rate_priors(self.n_blocks, self.buffet))
 
     def _start(self, key: Array, data: Field) -> State:
-        builder = Builder(key, data, self.n_blocks)
+        builder = self._builder(key, data)
         return builder.block_by_block() if self.start == "blocks" else builder.k_means()
+
+    def _builder(self, key: Array, data: Field) -> "Builder":
+        return Builder(key, data, self.n_blocks, self.grows and self.start == "blocks")
 
 
 @dataclass(frozen=True)
@@ -90,7 +98,7 @@ class GibbsEm(Blockwise):
         """One iteration."""
         last, samples, objectives = state.last, [], []
         if self.moves and state.begun:
-            last = Builder(jax.random.fold_in(key, 2**31), data, self.n_blocks).improve(last)
+            last = self._builder(jax.random.fold_in(key, 2**31), data).improve(last)
         if len(schedule := self.schedule()):
             last = advance(Sweep(), key, last, data, 0, schedule)[0]
         for i in range(self.samples):
@@ -128,7 +136,7 @@ class Gibbs(Blockwise, Sweep):
         """The start, with some moves, which the sweeps could not make themselves."""
         state = self._start(key, data)
         for i in range(START_REPAIRS * (self.start == "blocks")):
-            state = Builder(jax.random.fold_in(key, i), data, self.n_blocks).improve(state)
+            state = self._builder(jax.random.fold_in(key, i), data).improve(state)
         return state
 
 
@@ -155,9 +163,9 @@ class Scored(NamedTuple):
 class Builder:
     """The moves, for one chain on one data set."""
 
-    def __init__(self, key: Array, data: Field, n_blocks: int) -> None:
+    def __init__(self, key: Array, data: Field, n_blocks: int, grows: bool = False) -> None:
         self.cells, self.data, self.n_blocks, self.key = Cells(data), data, n_blocks, key
-        self.rng = generator(key)
+        self.rng, self.grows = generator(key), grows
         self.batch = math.ceil((len(self.cells.values) / SMALL) ** 2)
         self.tries = math.ceil(3 / self.batch)
 
@@ -207,6 +215,8 @@ class Builder:
                 if (polished := self.polish(trial)).score > best.score + 1:
                     best, failures = polished, 0
                     break
+        if self.grows and len(best.live) == self.n_blocks:
+            raise Outgrown
         return best
 
     def widen(self, best: Scored, axis: int) -> Scored:

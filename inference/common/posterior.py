@@ -219,6 +219,10 @@ class Draws:
             )
         return means if self.family.n_levels else self.family.decode(means)
 
+    def latent_means(self, rows: Positions, cols: Positions) -> Float[np.ndarray, "cells draws"]:
+        """The same, with any labels drawn that ``means`` sums out."""
+        return self.means(rows, cols)
+
     def log_probs(
         self, rows: Positions, cols: Positions, x: Float[np.ndarray, " cells"]
     ) -> Float[np.ndarray, "cells draws"]:

@@ -44,7 +44,7 @@ class Predictive(NamedTuple):
 
     def mean(self) -> ByCell:
         columns, means = self.columns, self.loc.copy()
-        if (at := columns.kind == "real").any():
+        if (at := (columns.kind == "real") & (columns.n_bins == 0)).any():
             values = columns.take(at).inverse(
                 self.loc[:, at] + NODES[:, None, None] * self.sd[:, at]
             )
@@ -60,7 +60,7 @@ class Predictive(NamedTuple):
 
     def log_prob(self, x: ByCell) -> ByCell:
         columns, logs = self.columns, np.zeros(self.loc.shape)
-        if (at := columns.kind == "real").any():
+        if (at := (columns.kind == "real") & (columns.n_bins == 0)).any():
             y, _, log_width = columns.take(at).transform(x[at])
             logs[:, at] = _log_normal(y, self.loc[:, at], self.sd[:, at]) + log_width
         if (at := (columns.kind == "ordered") | (columns.n_bins > 0)).any():
@@ -147,6 +147,14 @@ class ProfileDraws(Draws):
 
     def means(self, rows: Positions, cols: Positions) -> Float[np.ndarray, "cells draws"]:
         return np.array([x.mean() for x, *_ in self._each(rows, cols)]).T
+
+    def latent_means(self, rows: Positions, cols: Positions) -> Float[np.ndarray, "cells draws"]:
+        rng, which = np.random.default_rng(0), np.unique(rows, return_inverse=True)[1]
+        found = []
+        for predictive, _, logs in self._each(rows, cols):
+            z = categorical_in_numpy(rng, softmax(logs, 1))[which]
+            found.append(predictive._replace(weights=np.eye(logs.shape[1])[:, z]).mean())
+        return np.array(found).T
 
     def log_probs(
         self, rows: Positions, cols: Positions, x: ByCell

@@ -13,6 +13,7 @@ from coclust_ppl.families import Poisson
 ROWS, COLS = np.arange(300) % 3, np.arange(12) % 3
 MEANS = 3 * np.eye(3)[np.ix_(ROWS, COLS)]
 CLEAR = np.random.default_rng(0).normal(MEANS)
+WEAK = np.array([[0, 1.5], [0.6, 0.9]])[np.ix_(np.arange(40) % 2, np.arange(20) % 2)]
 
 
 def hidden(x, share=0.1):
@@ -21,8 +22,7 @@ def hidden(x, share=0.1):
 
 @pytest.mark.sampler
 def test_default_intervals_cover():
-    means = np.array([[0, 1.5], [0.6, 0.9]])[np.ix_(np.arange(40) % 2, np.arange(20) % 2)]
-    covered = []
+    means, covered = WEAK, []
     for seed in range(12):
         fit = quiet_fit(cc.BCC(2, 2), np.random.default_rng(seed).normal(means))
         rows, cols = ([x[k::2].mode()[0] for k in (0, 1)] for x in (fit.row_labels, fit.col_labels))
@@ -32,14 +32,27 @@ def test_default_intervals_cover():
     assert np.mean(covered) == pytest.approx(0.9, abs=3 * np.sqrt(0.09 / 48))
 
 
+def coverage(fit, means):
+    ends = fit.mean_interval(*np.indices(means.shape).reshape(2, -1))
+    return np.mean((ends["lower"] <= means.ravel()) & (means.ravel() <= ends["upper"]))
+
+
 @pytest.mark.sampler
 def test_intervals_allow_for_clusters_that_the_search_missed():
-    means = np.array([[0, 1.5], [0.6, 0.9]])[np.ix_(np.arange(40) % 2, np.arange(20) % 2)]
-    fit = cc.cocluster(np.random.default_rng(108).normal(means))
+    fit = cc.cocluster(np.random.default_rng(108).normal(WEAK))
     assert fit.row_labels.nunique() == 1
-    ends = fit.mean_interval(*np.indices(means.shape).reshape(2, -1))
     # With one row cluster held, none would cover.
-    assert np.mean((ends["lower"] <= means.ravel()) & (means.ravel() <= ends["upper"])) > 0.3
+    assert coverage(fit, WEAK) > 0.3
+
+
+@pytest.mark.sampler
+@pytest.mark.parametrize(
+    ("model", "means"), [(cc.RBC(2, 2), WEAK), (cc.ProfileCC(), 2 * WEAK)], ids=["RBC", "ProfileCC"]
+)
+def test_intervals_allow_for_blocks_that_biases_or_correlations_can_mimic(model, means):
+    # With the biases or the groups held, about 70% would cover.
+    tables = (np.random.default_rng(seed).normal(means) for seed in range(8))
+    assert np.mean([coverage(quiet_fit(model, x), means) for x in tables]) > 0.85
 
 
 def held_out(model, x):
@@ -188,14 +201,12 @@ def test_the_edge_of_a_grid_of_sizes_is_named():
     assert "at the edge" in repr(found)
 
 
-def test_intervals_of_means_allow_for_the_biases_errors():
+@pytest.mark.parametrize("method", [None, "cavi"])
+def test_intervals_of_means_allow_for_the_biases_errors(method):
     rng = np.random.default_rng(0)
     means = 10 * (rng.normal(size=(150, 1)) + rng.normal(size=20))
-    ends = quiet_fit(cc.RBC(1, 1), rng.normal(means, 10), chains=1).mean_interval(
-        *np.indices(means.shape).reshape(2, -1)
-    )
-    covered = (ends["lower"] <= means.ravel()) & (means.ravel() <= ends["upper"])
-    assert covered.mean() == pytest.approx(0.9, abs=0.05)
+    fit = quiet_fit(cc.RBC(1, 1), rng.normal(means, 10), method, chains=1)
+    assert coverage(fit, means) == pytest.approx(0.9, abs=0.05)
 
 
 def test_shrunken_biases_stay_shrunken():

@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -160,6 +161,32 @@ def test_moves_rescue_the_papers_start():
 def test_a_full_capacity_warns():
     with pytest.warns(cc.CapacityWarning, match="max_blocks=2"):
         quiet_fit(cc.BOSC(max_blocks=2), DATA, chains=1)
+
+
+@pytest.mark.parametrize(
+    "options", [{"steps": 1}, pytest.param({"method": "gibbs", "steps": 8}, marks=pytest.mark.slow)]
+)
+@pytest.mark.integration
+def test_a_ceiling_that_was_not_set_grows(options, monkeypatch, tmp_path):
+    monkeypatch.setattr("coclust_ppl._zoo.bosc.FIRST_LEVEL", 4)
+    quiet_fit(cc.BOSC(), cc.datasets.planted_overlaps(5), chains=1, **options).save(tmp_path / "f")
+    fit = cc.load(tmp_path / "f")
+    assert len(fit.blocks) > 4
+    with warnings.catch_warnings(action="ignore", category=cc.ConvergenceWarning):
+        assert len(fit.resume(1, progress=False).blocks) > 4
+    new = fit.data.to_frame().query("row == 0").assign(row="new")
+    memberships = fit.extend(new).row_memberships
+    np.testing.assert_allclose(memberships.loc["new"], memberships.loc[0], atol=0.5)
+
+
+def test_columns_become_z_scores_only_where_their_units_differ():
+    from sklearn.datasets import load_wine
+
+    # Many blocks make the columns' means differ too, and z-scores would distort those blocks.
+    for seed in range(4):
+        data = cc.datasets.planted_overlaps(25, seed=seed)
+        assert not cc.BOSC().numpyro_kwargs(data)["family"].standardize
+    assert cc.BOSC().numpyro_kwargs(load_wine().data)["family"].standardize
 
 
 @pytest.mark.slow

@@ -64,7 +64,10 @@ def fitted(name, data=TABLE, **changes):
 
 
 def assert_sound(fit):
-    for table in (fit.predict_matrix(), fit.row_memberships, fit.trace, *fit.block_params.values()):
+    # Where columns differ in type, each type lacks the others' parameters.
+    mixed = fit.variables["type"].nunique() > 1
+    params = [fit.block_params["mean"]] if mixed else fit.block_params.values()
+    for table in (fit.predict_matrix(), fit.row_memberships, fit.trace, *params):
         assert np.isfinite(table.to_numpy(float)).all()
     assert np.isfinite(fit.log_prob(fit.data)).all()
 
@@ -116,6 +119,10 @@ def test_resuming_a_saved_fit_is_an_unbroken_run(name, tmp_path):
 def test_the_plots(name):
     fit = fitted(name)
     for plot in (name for name in dir(fit.plot) if not name.startswith("_")):
+        if plot == "levels" and name in ("BOSC", "MPCC", "MPCCE", "AdditiveCC"):
+            with pytest.raises(cc.InputError, match="has no tree"):
+                fit.plot.levels()
+            continue
         ax = getattr(fit.plot, plot)(ax=plt.subplots()[1])
         ax.figure.canvas.draw()
         assert ax.has_data()
@@ -188,8 +195,8 @@ def test_later_fits_compile_nothing(name, compilations):
 )
 def test_tiny_matrices_with_one_cluster(name, x):
     model, options = ZOO[name]
-    if name in ("BCC", "RBC"):
-        model = replace(model, n_row_clusters=1, n_col_clusters=1)
+    sizes = [x for x in ("n_row_clusters", "n_col_clusters") if hasattr(model, x)]
+    model = replace(model, **dict.fromkeys(sizes, 1))
     model = model if name == "RBC" else replace(model, family="auto")
     if "bases" in options:
         options = options | {"bases": [[np.zeros(n) for n in x.shape]] * 2}
