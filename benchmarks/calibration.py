@@ -55,7 +55,7 @@ def jester(folds=(1, 2)):
     show("RBC on Jester-1000", table)
 
 
-def defaults(replicates=20):
+def defaults(replicates=20, only=None):
     """Of each cell's mean, by a default fit of 40 x 20 with hard blocks and unit noise."""
     means = np.array([[0, 1.5], [0.6, 0.9]])[np.ix_(np.arange(40) % 2, np.arange(20) % 2)]
     cells, table = np.indices(means.shape).reshape(2, -1), []
@@ -63,6 +63,8 @@ def defaults(replicates=20):
     models += [cc.MPCC(), cc.MPCCE(), cc.BOSC(), cc.AdditiveCC()]
     fittings = {repr(x): functools.partial(x.fit, progress=False) for x in models}
     for name, fitting in ({"cocluster": cc.cocluster} | fittings).items():
+        if only and name not in only:
+            continue
         covered = []
         for rng in map(np.random.default_rng, range(100, 100 + replicates)):
             ends = fitting(rng.normal(means)).mean_interval(*cells)

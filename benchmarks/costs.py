@@ -18,7 +18,9 @@ from threadpoolctl import threadpool_limits
 
 import coclust_ppl as cc
 from coclust_ppl._data.parts import as_parts
+from coclust_ppl.inference.bcc import gibbs as bcc
 from coclust_ppl.inference.bcc.cavi import CoordinateAscent
+from coclust_ppl.inference.bosc import sweep
 from coclust_ppl.inference.core import driver
 from coclust_ppl.inference.core.statistics import sparse_product
 
@@ -77,15 +79,15 @@ def best_ms(function, *args):
     return 1000 * min(timed(lambda: jax.block_until_ready(function(*args)))[1] for _ in range(4))
 
 
+def sampler(model):
+    sized, dataset = model._bound(as_parts(subsets.u1()[0], None))
+    return sized._sampler(dataset)
+
+
 @jax.enable_x64(True)
 def steps():
     """Each kernel lists the widths of the sparse products, and the scatters, that a step needs."""
-    parts, key = as_parts(subsets.u1()[0], None), jax.random.key(0)
-
-    def sampler(model):
-        sized, dataset = model._bound(parts)
-        return sized._sampler(dataset)
-
+    key = jax.random.key(0)
     gibbs, problem = sampler(cc.BCC(10, 20))
     kernels = {
         "BCC cavi-tied": ((CoordinateAscent(True), problem), [10, 20], 0),
@@ -112,7 +114,51 @@ def steps():
     show("One chain's step on MovieLens u1", rows)
 
 
+def bosc_parts(key, kernel, state, data):
+    def updates(state, data):
+        return [kernel._update(key, state, data, axis, 1.0) for axis in (0, 1)]
+
+    def leaps(state, data):
+        return [sweep._leap(key, state, data, axis, 1.0) for axis in (0, 1)]
+
+    return {
+        "single indicators and parameters": best_ms(jax.jit(updates), state, data),
+        "all of an item's indicators, a quarter of the time": best_ms(jax.jit(leaps), state, data)
+        / 4,
+        "the background and rates": best_ms(jax.jit(sweep._draw_shared), key, state, data),
+        "the log joint": best_ms(jax.jit(sweep.log_likelihood), state, data),
+    }
+
+
+def bcc_parts(key, kernel, state, data):
+    axes, weights = (state.rows, state.cols), jax.jit(bcc.log_dirichlets)
+    shapes, alphas = [x.concentration + x.counts for x in axes], [x.concentration for x in axes]
+    given = *weights(key, shapes), data.family.expected_natural(state.blocks.stats)
+    resample = jax.jit(bcc.concentration.resample, static_argnums=1)
+    return {
+        "the entries' clusters": best_ms(jax.jit(bcc._choose), key, data, state.col_choice, *given),
+        "the weights' Gamma draws": best_ms(weights, key, shapes),
+        "the concentrations": sum(
+            best_ms(resample, x, len(y.counts), np.full((len(x.concentration), 3), 0.4), True)
+            for x, y in (axes, axes[::-1])
+        ),
+        "the sums": best_ms(bcc.state_at, data, *state[:2], tuple(alphas), data.family),
+        "the log joint": best_ms(jax.jit(kernel.log_joint), state, data),
+    }
+
+
+@jax.enable_x64(True)
+def parts():
+    """Of the two steps that are furthest from their bare passes."""
+    key = jax.random.key(0)
+    for model, timer in ((cc.BOSC(4, "gaussian"), bosc_parts), (cc.BCC(10, 20), bcc_parts)):
+        kernel, data = sampler(model)
+        found = timer(key, kernel, kernel.init(key, data), data)
+        show(f"{model!r} by Gibbs", [{"part": name, "ms": ms} for name, ms in found.items()])
+
+
 def main():
     first_fit()
     dense()
     steps()
+    parts()

@@ -59,7 +59,7 @@ def lectures():
 def times():
     """Square matrices with a twentieth of their cells observed. RBC is warm, with one restart."""
     rows = []
-    for n in (500, 1500, 4500):
+    for n in (500, 1000, 2000):
         rng = np.random.default_rng(0)
         x = rng.normal(rng.normal(size=(15, 20))[np.ix_(np.arange(n) % 15, np.arange(n) % 20)])
         x[rng.random(x.shape) > 0.05] = np.nan

@@ -166,3 +166,11 @@ def survey(n=90):
         "rating": rng.integers(1, 4, n) + 2 * group,
     }
     return pd.DataFrame(columns, [f"p{i}" for i in range(n)]), group
+
+
+def square():
+    """Four kinds of row at the corners of a square. Two splits in two are exactly as good."""
+    rows = np.arange(20).reshape(5, 4)
+    x = np.random.default_rng(0).normal(np.where(rows.reshape(-1, 1) % 4 < 2, 3, -3), 0.3, (20, 18))
+    x[:, 1::2] = x[rows[:, [0, 2, 1, 3]].ravel(), ::2]
+    return x

@@ -239,6 +239,8 @@ def _open(family: Family, profile: Profile) -> Family | None:
     """The family, if it leaves something to be learnt. Values it cannot take are refused later."""
     if type(family) is Gaussian:
         return family if family.noise is None else None
+    if family == Poisson() and _are_counts(profile):
+        return family if 0 < profile.mean < 1 else None
     if type(family) is NegativeBinomial and _are_counts(profile):
         unset = family.dispersion is None or (family.degree_corrected and family.octaves is None)
         return family if unset else None

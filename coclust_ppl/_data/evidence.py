@@ -20,7 +20,12 @@ from coclust_ppl.inference.common.effects import estimate_effects
 from coclust_ppl.inference.search.cells import Cells, Statistics
 from coclust_ppl.inference.search.families import InNumpy
 from coclust_ppl.inference.search.grid import GridObjective
-from coclust_ppl.inference.search.learning import cost_of_factors, dispersion_of, with_learnt_noise
+from coclust_ppl.inference.search.learning import (
+    cost_of_factors,
+    dispersion_of,
+    with_learnt_noise,
+    with_learnt_shape,
+)
 from coclust_ppl.inference.search.objective import Pair
 from coclust_ppl.inference.search.prior import AxisPrior
 
@@ -32,7 +37,7 @@ class Choice(NamedTuple):
     """A bound family, how the columns' values become its own, and why, if it was chosen.
 
     ``open`` has, for each of its parts that leaves something to the data, the setting: a Gaussian,
-    a negative binomial, or ``"count"`` for that or a Poisson.
+    a Poisson, a negative binomial, or ``"count"`` for either of the last two.
     """
 
     family: Family
@@ -90,6 +95,10 @@ class Trials:
 
     def _tried(self, choice: Choice, before: tuple[Any, Pair] | None) -> tuple[Choice, Any]:
         rng, cells = np.random.default_rng(0), self._encoded(choice)
+        if before is None and type(choice.family) is NegativeBinomial and any(choice.open):
+            # Under a first guess at the dispersion, the search would take real blocks for noise.
+            plain = Poisson(degree_corrected=choice.family.degree_corrected).bind(self.profile)
+            before = self._tried(Choice(plain), None)[1]
         if before is None:
             objective = self.objective(self._statistics(cells, choice))
             labels = objective.start(rng)
@@ -155,6 +164,8 @@ class Trials:
         for t, (setting, part) in enumerate(zip(choice.open, family._parts, strict=True)):
             if isinstance(part, Gaussian) and setting:
                 parts[t] = with_learnt_noise(setting, part, each[t])
+            elif isinstance(part, Poisson) and isinstance(setting, Poisson):
+                parts[t] = with_learnt_shape(part, each[t])
             elif setting:
                 rates = np.asarray(part.mean(each[t], 1.0))
                 dispersion, gain, octaves = dispersion_of(

@@ -134,7 +134,7 @@ def _by_column(
 
     pixels = _rasterise(Matrix(held._rows, held._cols, values, *data.schema.names), orders)
     look: Look = {"cmap": colours.named(cmap or colours.DIVERGING), "vmin": 0, "vmax": 1}
-    image, keys = _show(ax, pixels, orders, look), []
+    image, keys, names = _show(ax, pixels, orders, look), [], drawing.plain(data.schema.col_names)
     if len(codes) < data.shape[1]:
         text = "within the column's own range" + ", for nearby rows" * (pixels.shape != data.shape)
         drawing.colour_bar(ax, image, text).set_ticks([0, 1], labels=["low", "high"])
@@ -144,9 +144,17 @@ def _by_column(
         )
         look = colours.of_categories(len(key))
         _show(ax, pixels, orders, look | {"cmap": look["cmap"].with_extremes(bad="none")})
-        keys = category_keys(look, key)
-    names = drawing.plain(data.schema.col_names)
+        keys = category_keys(look, _with_owners(key, codes, names))
     return keys, [f"{names[j]} ({ends[j]})" for j in orders[1]]
+
+
+def _with_owners(key: list[str], codes: dict[int, Any], names: list[str]) -> list[str]:
+    """A level that only one or two of the unordered columns have is followed by their names."""
+    owners = [[names[j] for j, own in codes.items() if i in own] for i in range(len(key))]
+    return [
+        f"{level} ({', '.join(own)})" if len(own) < min(len(codes), 3) else level
+        for level, own in zip(key, owners, strict=True)
+    ]
 
 
 def _show(ax: Axes, pixels: Pixels, orders: list[Order], look: Look) -> Any:

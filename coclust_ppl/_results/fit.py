@@ -1,6 +1,5 @@
 """The result of fitting a model, in the user's own names."""
 
-import functools
 import os
 import uuid
 from dataclasses import dataclass, replace
@@ -8,47 +7,35 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from coclust_ppl import _storage
 from coclust_ppl._data.convert import as_index, show_some, side_of
-from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import extension_of
 from coclust_ppl._data.features import describe_features
 from coclust_ppl._data.frames import with_extra
-from coclust_ppl._data.lookup import find, find_cells, find_entries, is_graph, is_one, pair_up
+from coclust_ppl._data.lookup import find, find_cells, find_entries, is_one, pair_up
 from coclust_ppl._data.matrix import Matrix
 from coclust_ppl._data.outliers import with_outliers
 from coclust_ppl._data.parts import as_matrix, as_parts
 from coclust_ppl._data.settings import describe_family
 from coclust_ppl._results import intervals, profiles, records, tables, uncertainty
-from coclust_ppl._results.check import REPLICATES, Check, Misfit, check, gross_misfit
+from coclust_ppl._results.check import REPLICATES, Check, check
 from coclust_ppl._results.markers import markers
-from coclust_ppl._results.predictions import Predictor
 from coclust_ppl._run.diagnostics import (
-    AGREEMENT,
     Diagnosis,
     Thresholds,
-    agreements,
-    describe_restarts,
     of_chains,
     of_restarts,
-    shortfall,
     with_stability,
 )
 from coclust_ppl._run.export import export
-from coclust_ppl._run.history import History
-from coclust_ppl._run.levels import Levels, Shown, kept_together
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
-from coclust_ppl._run.samples import Samples
 from coclust_ppl._run.target import BaseLabels, Target
-from coclust_ppl._util import ConvergenceWarning, LikelihoodWarning, html_card, require_memory, warn
+from coclust_ppl._util import html_card, require_memory, warn
 from coclust_ppl.families import Family
-from coclust_ppl.inference.common.posterior import Draws, Posterior, stability_of
-from coclust_ppl.inference.common.symmetry import Evaluated
-from coclust_ppl.inference.core.driver import best_of
-from coclust_ppl.inference.structures.base import Clustering, same_cluster
+from coclust_ppl.inference.common.posterior import Draws
 from coclust_ppl.models.errors import InputError, check_count, check_seed
 
 if TYPE_CHECKING:
@@ -56,7 +43,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(uncertainty.Uncertain):
     """A fitted model. Get one from ``model.fit`` or :func:`coclust_ppl.load`.
 
     Predictions average over all chains or restarts. Labels, memberships and block parameters are
@@ -69,13 +56,6 @@ class Fit:
     model : Model
         The settings that were fitted.
     """
-
-    model: Any
-    _data: Dataset
-    _posterior: Posterior
-    _history: History
-    _samples: Samples | None = None
-    _cut: Clustering | None = None
 
     @property
     def data(self) -> Matrix:
@@ -101,10 +81,7 @@ class Fit:
     @property
     def family(self) -> Family:
         """The family that was used, with its defaults filled in and shared parameters learnt."""
-        learnt = self._posterior.clustering.hyperparams
-        return self._data.family._with(
-            **{name: float(learnt[name]) for name in self._data.family.shared()}
-        )
+        return self._family
 
     @property
     def method(self) -> str:
@@ -353,7 +330,7 @@ class Fit:
         """The row clusters in the user's units, with a line per variable and a column per cluster.
 
         It has each cluster's size and mean :meth:`stability`, and each variable's median and
-        quartiles, or its percentages, among the values that were observed, with a count of the gaps.
+        quartiles, or its percentages, among the values that were observed. It counts the gaps.
 
         Parameters
         ----------
@@ -407,9 +384,8 @@ class Fit:
         Fit
         """
         fit = replace(self, _cut=self._levels.cut(self._shown.pair, [rows, cols]))
-        vars(fit).update(_target=self._target, _levels=self._levels, _faults=self._faults)
-        whole = "_short_chain", "_draws", "_of_means", "_imputer"
-        vars(fit).update({name: x for name, x in vars(self).items() if name in whole})
+        shared = {name: x for name, x in vars(self).items() if name in uncertainty.UNCUT}
+        vars(fit).update(shared, _faults=self._faults)
         return fit
 
     def linkage(self, axis: str = "row") -> Float[np.ndarray, "merges 4"]:
@@ -874,151 +850,6 @@ class Fit:
             *(("warning", text) for text, _ in self._concerns()),
         ]
 
-    @functools.cached_property
-    def _shown(self) -> Shown:
-        return Shown.of(self._posterior, self._cut, self._history.drops_empty)
-
-    @functools.cached_property
-    def _levels(self) -> Levels:
-        return Levels(self._target, self._posterior, repr(self.model), self.method == "greedy")
-
-    @functools.cached_property
-    def _trees(self) -> list[Any]:
-        """For each axis, ``Levels.above`` the clusters that are shown, or None."""
-        return [self._levels.above(self._shown, axis) for axis in (0, 1)]
-
-    def _onward(self, seed: int, chains: int, steps: int | None, options: dict[str, Any]) -> Runner:
-        """For the sampler, from where the search's starts ended."""
-        starts, reason = tuple(self._levels.of_starts(self._levels.finest)), self._history.reason
-        request = Request("gibbs", seed, chains, steps, options, starts=starts, reason=reason)
-        return Runner(request, self._data.local("sample"))
-
     def _most_persistent(self) -> "Fit":
         trees, axes = self._levels.trees, self._levels.objective.axes
         return self.cut(*(trees[axis].most_persistent for axis in axes))
-
-    def _order(self, axis: int) -> Int[np.ndarray, " size"]:
-        order = self._shown.structure.order(self._shown.clustering, axis)
-        if (tree := self._trees[axis]) is None:
-            return order
-        return order[
-            np.argsort(np.argsort(tree[1])[self._shown.labels(axis)[order]], kind="stable")
-        ]
-
-    @property
-    def _is_resampled(self) -> bool:
-        """Whether stability comes from resampling the data."""
-        return self.method == "greedy" or self._cut is not None
-
-    def _stability(self, axis: int) -> Float[np.ndarray, " size"]:
-        if not self._is_resampled:
-            return stability_of(self._posterior, axis)
-        z = self._shown.labels(axis)
-        return kept_together(self._levels.trees[axis].resampled(z.max() + 1), z)
-
-    def _coassignment(self, axis: int, at: Any) -> Float[np.ndarray, "size size"]:
-        if self._cut is None:
-            return self._posterior.coassignment(axis, at)
-        return same_cluster(self._cut.memberships[axis][None, at])
-
-    def _agreements(self) -> Float[np.ndarray, "chains 2"]:
-        """Of an optimiser's restarts with the best."""
-        final = self._history.final
-        if self.method != "greedy":
-            return agreements(self._posterior, len(final), best_of(final))
-        from sklearn.metrics import adjusted_rand_score
-
-        shown = self._shown.pair
-        return np.array(
-            [[*map(adjusted_rand_score, shown, x)] for x in self._levels.of_starts(shown)]
-        )
-
-    def _sampled(self, most: int) -> Samples:
-        return uncertainty.as_samples(self, most)
-
-    @functools.cached_property
-    def _short_chain(self) -> Draws | None:
-        return uncertainty.short_chain(self)
-
-    @functools.cached_property
-    def _draws(self) -> Draws:
-        return uncertainty.whole(self)
-
-    @functools.cached_property
-    def _of_means(self) -> intervals.Shifted:
-        return uncertainty.of_means(self)
-
-    @functools.cached_property
-    def _imputer(self) -> "tuple[Fit | None, Draws]":
-        return self.model._for_imputing(self)
-
-    @functools.cached_property
-    def _target(self) -> Target:
-        declared, posterior = self.model._declaration, self._posterior
-        if isinstance(posterior, Draws):
-            declared = declared._replace(program=posterior.program)
-        data = (
-            self._data.with_schema(family=self.family) if self._data.family.shared() else self._data
-        )
-        return Target(declared, data, posterior.effects)
-
-    def _log_joint(self) -> Float[np.ndarray, " some"] | None:
-        """For a user's model, that of a few draws, by which ``load`` knows the function again."""
-        target, draws = self._target, self._posterior
-        if not (target.declaration.users and isinstance(draws, Draws)):
-            return None
-        some = draws.only(np.linspace(0, len(draws) - 1, 4).astype(int))
-        model = Evaluated(draws.program, target.entries(), draws.family)
-        return np.sum([*model.terms(some.raw or some.values).values()], 0)
-
-    def _concerns(self) -> list[tuple[str, type[Warning]]]:
-        text = self._unconverged
-        return [*([(text, ConvergenceWarning)] if text else []), *self._faults]
-
-    @functools.cached_property
-    def _faults(self) -> list[tuple[str, type[Warning]]]:
-        """What is wrong with the answer, apart from convergence."""
-        misfit = [(self._misfit[1], LikelihoodWarning)] if self._misfit else []
-        return [*misfit, *self.model._concerns(self)]
-
-    @functools.cached_property
-    def _misfit(self) -> Misfit | None:
-        elbo = self._history.final.max() if self.method == "cavi" else np.inf
-        return gross_misfit(self._data, self._posterior, self.model, elbo)
-
-    @functools.cached_property
-    def _is_graph(self) -> bool:
-        return is_graph(self._data)
-
-    @functools.cached_property
-    def _unconverged(self) -> str | None:
-        text, history = self._history.concern(), self._history
-        if text is None or self._samples is None or history.interrupted:
-            return text
-        return shortfall(self._samples, self._posterior, history)
-
-    def _disagreement(self) -> list[tuple[str, str]]:
-        """For the summary: whether an optimiser's restarts found different clusters."""
-        if self._history.sampler or self.method == "greedy":
-            return []
-        agreement = self._agreements()
-        text = f"{describe_restarts(agreement)}. See fit.diagnose()."
-        return [("restarts", text)] if agreement.min() < AGREEMENT else []
-
-    def _trace(self) -> pd.DataFrame:
-        objective, first = self._history.objective, 1 - self._history.warmup
-        steps = pd.RangeIndex(first, first + len(objective), name="step")
-        return pd.DataFrame(objective, steps, copy=True).rename_axis(columns="chain")
-
-    @property
-    def _predictor(self) -> Predictor:
-        return Predictor(
-            self._data.schema,
-            self._posterior,
-            None
-            if isinstance(self._posterior, Draws) and self.model._declaration.users
-            else self._data.bounds,
-        )
-
-    def _require_numbers(self, wanted: str) -> None:
-        self._predictor.require_numbers(wanted)

@@ -350,12 +350,12 @@ def gibbs_from(
     """A short chain from an optimiser's answer, unless the data are too large to list."""
     if (begun := _begun_at(prior, target, mixture, most, seed)) is None:
         return None
-    *start, steps = begun
+    kernel, key, state, problem, steps = begun
     kept = list(range(SHORT_WARMUP + 1, steps + 1))
-    values = stack(advance(*start, 0, np.ones(steps), kept).draws)
+    values = stack(advance(kernel, key, state, problem, 0, np.ones(steps), kept).draws)
     # The optimum goes first, so that the draws are numbered as it is.
     values = {name: np.concatenate([values[name][:1], values[name]]) for name in target.kept}
-    values["row_weights"][0], values["col_weights"][0] = start[0].start.memberships
+    values["row_weights"][0], values["col_weights"][0] = kernel.start.memberships
     values = target.structure.align(values, 0, np.zeros(1, int))
     return target.draws(subset(values, slice(1, None)))
 
@@ -367,8 +367,7 @@ def gibbs_with_biases(
     """The same for RBC, with its biases drawn too."""
     if (begun := _begun_at(prior, target, mixture, most, seed)) is None:
         return None
-    *start, steps = begun
-    values = stack(chain_with_biases(*start, target.effects, steps)[SHORT_WARMUP:])
+    values = stack(chain_with_biases(*begun, held=target.effects)[SHORT_WARMUP:])
     draws = target.draws({name: values[name] for name in target.kept})
     return Shifted(draws, (values["row_shift"], values["col_shift"]))
 

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from coclust_ppl.inference.bcc.gibbs import Gibbs, State, state_at
+from coclust_ppl.inference.bcc.gibbs import Gibbs, State, by_row, state_at
 from coclust_ppl.inference.common.effects import EffectEstimates
 from coclust_ppl.inference.core.driver import advance
 from coclust_ppl.inference.core.kernel import Sites
@@ -22,14 +22,15 @@ ByItem = Float[np.ndarray, " size"]
 
 
 def chain_with_biases(
-    kernel: Gibbs, key: Array, state: State, data: Problem, held: EffectEstimates, steps: int
+    kernel: Gibbs, key: Array, state: State, data: Problem, steps: int, *, held: EffectEstimates
 ) -> list[Sites]:
     """A draw after each step. Its ``row_shift`` and ``col_shift`` are how far each bias is from
     the ``held`` one, in the data's units, and end with that of an unseen row or column.
     """
-    side: Any = jax.device_get(data.shards.by_row)  # type: ignore[union-attr]
-    seen, family = side.observed.astype(bool), data.family
-    at, scale = (side.own[seen], side.other[seen]), float(family.scale)  # type: ignore[attr-defined]
+    side: Any = jax.device_get(by_row(data))
+    family: Any = data.family
+    seen = side.observed.astype(bool)
+    at, scale = (side.own[seen], side.other[seen]), float(family.scale)
     rng = np.random.default_rng([2, *np.asarray(jax.random.key_data(key))])
     biases, variances = [np.array(x) for x in data.effects], held.level / held.shrinkage
     draws = []

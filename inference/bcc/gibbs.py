@@ -76,7 +76,7 @@ class Gibbs(GridKernel):
 
     def init(self, key: Array, data: Problem) -> State:
         """Draw each entry's clusters from the start's memberships."""
-        first, side = self.start(key, data), _side(data)
+        first, side = self.start(key, data), by_row(data)
         rng = np.random.default_rng([1, *np.asarray(jax.random.key_data(key))])
         choices = [
             categorical_in_numpy(rng, np.asarray(probs)[np.asarray(at)])
@@ -109,7 +109,7 @@ class Gibbs(GridKernel):
         params = draw_parameters(keys[3], family, stats)
         alphas, tuning = [rows.concentration, cols.concentration], state.tuning
         if tuning is not None:
-            table = hamiltonian.Table.of(data, _side(data))
+            table = hamiltonian.Table.of(data, by_row(data))
             point = hamiltonian.Point(logits, alphas, params | family.shared())
             point = hamiltonian.redraw(keys[5], point, table, family.natural(params) / temperature)
             learn = (state.hold == 0) & np.repeat(self._learns(data), [len(x) for x in alphas])
@@ -140,7 +140,7 @@ class Gibbs(GridKernel):
         return self._position(state, data, self._draw(state, data))
 
     def from_sites(self, sites: Sites, data: Problem) -> State:
-        choices, order = np.zeros((2, len(_side(data).own)), np.int32), _entry_order(data)
+        choices, order = np.zeros((2, len(by_row(data).own)), np.int32), _entry_order(data)
         choices[:, order] = sites["row_choice"], sites["col_choice"]
         alphas = [
             sites.get(f"{name}_concentration", axis.concentration)
@@ -181,7 +181,7 @@ def state_at(
     family: Family,
 ) -> State:
     """The state with these choices, in the order of the layout's ``by_row``."""
-    side, weight = _side(data), _side(data).observed.astype(float)
+    side, weight = by_row(data), by_row(data).observed.astype(float)
     n_row_clusters, n_col_clusters = map(len, alphas)
 
     def summed(x: Array, major: Array, minor: Array, *shape: int) -> Array:
@@ -204,14 +204,14 @@ def state_at(
     return State(row_choice, col_choice, rows, cols, blocks, sites, hold)
 
 
-def _side(data: Problem) -> Side:
+def by_row(data: Problem) -> Side:
     assert isinstance(data.shards, Layout)
     return data.shards.by_row
 
 
 def _entry_order(data: Problem) -> Int[np.ndarray, " entries"]:
     """Where in the layout each entry is, taking them by row and then by column."""
-    side = jax.device_get(_side(data))
+    side = jax.device_get(by_row(data))
     return np.lexsort((side.other[: side.pointers[-1]], side.own[: side.pointers[-1]]))
 
 
@@ -262,7 +262,9 @@ def _choose(
         return i, draw(1, cols, i)
 
     chunks = [
-        array.reshape(-1, SHORTEST) for array in (*_side(data)[:3], col_choice) if array is not None
+        array.reshape(-1, SHORTEST)
+        for array in (*by_row(data)[:3], col_choice)
+        if array is not None
     ]
     i, j = jax.lax.map(of_chunk, (jnp.arange(len(chunks[0])), *chunks))
     return i.ravel(), j.ravel()

@@ -12,7 +12,7 @@ from scipy.special import gammaln, xlogy
 from coclust_ppl.inference.search.cells import Statistics
 from coclust_ppl.inference.search.families import Stats
 from coclust_ppl.inference.search.objective import Pair
-from coclust_ppl.models.families import Gaussian
+from coclust_ppl.models.families import Gaussian, Poisson
 from coclust_ppl.models.families.gaussian import LEAST_GUESS
 
 # The priors on offer for the blocks' variances: multiples of the pooled one, and their strengths.
@@ -43,6 +43,18 @@ def with_learnt_noise(setting: Gaussian, bound: Gaussian, stats: Stats) -> Gauss
     fits = at(noise.reshape(-1, 1), strength.reshape(-1, 1)).log_marginal(stats)  # type: ignore[arg-type]
     best = int(np.argmax(fits.sum(1)))
     return at(float(f"{noise.flat[best]:.6g}"), float(strength.flat[best]))
+
+
+def with_learnt_shape(bound: Poisson, stats: Stats) -> Poisson:
+    """The prior with the same mean and the highest marginal likelihood for these blocks.
+
+    The usual one is worth one count. Where counts are rare, that outweighs a small block's cells.
+    """
+    stats, mean = stats.reshape(-1, stats.shape[-1]), bound.alpha / bound.beta
+    shapes = 4.0 ** -np.arange(1 - math.log(mean, 4))[:, None]
+    fits = bound._with(alpha=shapes, beta=shapes / mean).log_marginal(stats[stats[:, 0] > 0.5])
+    shape = float(shapes[np.argmax(fits.sum(1)), 0])
+    return bound._with(alpha=shape, beta=shape / mean)
 
 
 def dispersion_of(
@@ -95,16 +107,21 @@ def dispersion_of(
 def cost_of_factors(own: Statistics, axes: tuple[int, ...]) -> float:
     """What the evidence loses when row or column factors are integrated out, and not held.
 
-    Their Gamma prior has the shape that suits them best.
+    Their Gamma prior has the shape that suits them best. Overdispersed counts say less about a
+    factor, as if they were fewer.
     """
     cost, shapes = 0.0, 2.0 ** np.arange(-2, 12)[:, None]
     for axis in axes:
         factors, others = np.asarray(own.effects[axis]), np.zeros(own.cells.shape[1 - axis], int)
         exposure, total = own.within(axis, others)[:, :2, 0].T
         exposure, total = np.maximum(exposure, 0), np.maximum(total, 0)
+        mean = total * len(total) / own.cells.n_observed
+        weight = 1 / (1 + float(own.family.family._dispersion or 0) * mean)
         expected = exposure * (total.sum() + 1) / (exposure.sum() + 1)
+        total, expected = weight * total, weight * expected
         marginal = gammaln(shapes + total) - gammaln(shapes) + shapes * np.log(shapes)
         marginal -= (shapes + total) * np.log(shapes + expected / factors)
-        cost += (xlogy(total, factors) - expected).sum() - marginal.sum(1).max()
+        # Empty rows can make it a gain, but one that the clusters have had already.
+        cost += max((xlogy(total, factors) - expected).sum() - marginal.sum(1).max(), 0)
         cost += math.log(len(shapes))
     return cost

@@ -32,7 +32,7 @@ class Poisson(Family):
     ----------
     alpha, beta : float
         The shape and rate of the Gamma prior. By default ``beta`` makes the prior's mean the
-        data's.
+        data's. If neither is set and that mean is below 1, a plain Poisson's shape is learnt.
     shift : int
         The smallest possible value: ``x - shift`` is Poisson. Use 1 where only purchases are
         recorded.

@@ -90,6 +90,32 @@ def test_counts_are_corrected_and_dispersed_as_they_were_made(depth, overdispers
         assert family.dispersion == pytest.approx(0.5, abs=0.06)
 
 
+def contingency(seed):
+    rng = np.random.default_rng(seed)
+    blocks = rng.lognormal(0, 0.5, (4, 3))[np.ix_(np.arange(34) % 4, np.arange(9) % 3)]
+    depths = 200 * rng.lognormal(0, 0.5, (34, 1)) * rng.lognormal(0, 0.8, 9)
+    return rng.poisson(rng.gamma(20, 1 / 20, (34, 9)) * depths * blocks)
+
+
+def test_a_named_negative_binomial_gets_the_dispersion_that_auto_finds():
+    x = contingency(0)
+    named = chosen(x, NegativeBinomial(degree_corrected=True)).family
+    assert named.dispersion == chosen(x).family.dispersion == pytest.approx(0.05, abs=0.015)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_table_of_overdispersed_counts_is_corrected_for_its_totals(seed):
+    family = chosen(contingency(seed)).family
+    assert (type(family), family.degree_corrected) == (NegativeBinomial, True)
+
+
+def test_rare_counts_do_not_shrink_a_small_blocks_rate():
+    x = scipy.sparse.coo_array(np.random.default_rng(0).poisson(2, (20, 20)))
+    x.resize(3000, 3000)
+    family = chosen(cc.Matrix.from_sparse(x, "zero"), "poisson").family
+    assert family.mean(np.array([400.0, x.sum()]), 1.0) == pytest.approx(x.sum() / 400, rel=0.02)
+
+
 def test_sparse_counts_stay_sparse_and_get_the_same_family():
     x = planted_counts(0.8, True)[0]
     data = chosen(cc.Matrix.from_sparse(scipy.sparse.csr_array(x), "zero"))

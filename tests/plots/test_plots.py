@@ -69,6 +69,16 @@ def test_each_category_has_its_own_colour(n):
     assert len({colours.of_categories(n)["cmap"](i) for i in range(n)}) == n
 
 
+def test_the_key_says_whose_level_each_is():
+    levels = {"eyes": ["blue", "brown", "green"], "hair": ["brown", "fair", "red"]}
+    table = pd.DataFrame({name: own * 10 for name, own in levels.items()}).assign(age=range(30))
+    key = (
+        quiet_fit(cc.ProfileCC(), table.assign(age=table["age"] ** 0.5)).plot.matrix().get_legend()
+    )
+    shown = {text.get_text() for text in key.get_texts()}
+    assert shown == {"blue (eyes)", "brown", "green (eyes)", "fair (hair)", "red (hair)"}
+
+
 def test_a_categorys_cells_have_the_colour_of_its_key(mixed):
     ax = mixed.plot.matrix()
     key = ax.get_legend()

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 import xarray
-from helpers import quick, quiet_fit
+from helpers import quick, quiet_fit, square
 from numpyro.infer import MCMC
 from own import MyGibbs, two_groups
 
@@ -102,11 +102,8 @@ def test_short_chains_are_not_ok():
 
 @pytest.mark.slow
 def test_chains_in_different_modes_are_not_ok():
-    # Four kinds of row at the corners of a square, for two clusters: several splits are as good.
-    corners = np.array([[3, 3], [3, -3], [-3, 3], [-3, -3]])
-    x = np.random.default_rng(0).normal(corners[np.ix_(np.arange(20) % 4, np.arange(18) % 2)], 0.3)
     model = cc.BCC(2, 2, concentration=1e-6)
-    diagnosis = quiet_fit(model, x, "gibbs", chains=6, steps=512).diagnose()
+    diagnosis = quiet_fit(model, square(), "gibbs", chains=6, steps=512).diagnose()
     assert not diagnosis.ok
     assert diagnosis.rhat > 1.3
     assert not diagnosis.predictions_ok

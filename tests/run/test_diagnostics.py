@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import quiet_fit
+from helpers import quiet_fit, square
 from own import two_groups
 
 import coclust_ppl as cc
@@ -15,9 +15,7 @@ from coclust_ppl.kernels import Info, Kernel
 
 GROUPS = np.arange(24) % 2
 X = np.random.default_rng(0).normal(np.where(GROUPS, 1.5, -1.5)[:, None], 1, (24, 6))
-# Four kinds of row at the corners of a square, for two clusters: several splits are as good.
-CORNERS = np.array([[3, 3], [3, -3], [-3, 3], [-3, -3]])
-SQUARE = np.random.default_rng(0).normal(CORNERS[np.ix_(np.arange(20) % 4, np.arange(18) % 2)], 0.3)
+SQUARE = square()
 
 
 @dataclass

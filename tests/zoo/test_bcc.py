@@ -121,6 +121,7 @@ def test_ten_billion_absent_zeros_are_never_listed():
     )
     fit = quiet_fit(cc.BCC(3, 3, "poisson"), data, chains=2)
     assert adjusted_rand_score(np.minimum(np.arange(n) // 100, 2), fit.row_labels) == 1
+    assert fit.block_params["rate"].max(axis=None) == pytest.approx(0.4, abs=0.02)
 
 
 @pytest.mark.parametrize("name", FAMILIES)

@@ -98,6 +98,9 @@ def test_the_profile_is_a_papers_first_table(fit):
         numbers.loc["outcome", "% died"], 100 * (outcome == "died").groupby(z).mean()
     )
     assert shown.loc["dose", 0].startswith(f"{table['dose'][z == 0].median():.4g} [")
+    gaps = table["dose"].isna().groupby(z).sum()
+    np.testing.assert_array_equal(numbers.loc["dose", "missing"], gaps)
+    assert shown.loc["dose", 0].endswith(f"]; {gaps[0]} missing")
     with pytest.raises(cc.InputError, match="indexed by the fit's names"):
         fit.profile(outcome.rename("p{}".format))
 
