@@ -104,8 +104,11 @@ class Trials:
             labels = objective.start(rng)
         else:
             objective, labels = before
-        for _ in range(2 if any(choice.open) and before is None else 1):
+        for turn in range(2 if any(choice.open) and before is None else 1):
             choice, objective = self._learnt(choice, cells, objective, labels)
+            if not turn and any(choice.open) and getattr(choice.family, "alpha", 1) < 1:
+                # The first prior merged small blocks, and no split on one axis would part them.
+                labels = objective.start(rng)
             labels = objective.step(rng, labels, 1.0)
         if any(choice.open):
             choice, objective = self._learnt(choice, cells, objective, labels)
