@@ -55,9 +55,10 @@ def jester(folds=(1, 2)):
     show("RBC on Jester-1000", table)
 
 
-def defaults(replicates=20, only=None):
+def defaults(replicates=20, only=None, strength=1):
     """Of each cell's mean, by a default fit of 40 x 20 with hard blocks and unit noise."""
     means = np.array([[0, 1.5], [0.6, 0.9]])[np.ix_(np.arange(40) % 2, np.arange(20) % 2)]
+    means *= strength
     cells, table = np.indices(means.shape).reshape(2, -1), []
     models = [cc.BCC(2, 2), cc.RBC(2, 2), cc.LBM(2, 2), cc.ProfileCC(), cc.DPCC(), cc.DPCCE()]
     models += [cc.MPCC(), cc.MPCCE(), cc.BOSC(), cc.AdditiveCC()]
@@ -76,7 +77,13 @@ def defaults(replicates=20, only=None):
     show("90% intervals of the cells' means", table)
 
 
+def stronger():
+    """For the models that have too little power on those blocks."""
+    defaults(10, ["ProfileCC()", "BOSC()"], strength=2)
+
+
 def main():
     defaults()
+    stronger()
     gaussian((cc.DPCC(), cc.MPCC(), cc.BCC(4, 5)))
     jester()

@@ -16,6 +16,8 @@ from coclust_ppl.inference.structures.consensus import thinned
 
 # The cells whose means are monitored one by one, and those by which predictions are judged.
 WATCHED_CELLS, JUDGED_CELLS = 20, 128
+# Companions are together in more than this share of the draws. So many items are compared.
+COMPANIONS, MOST_PAIRED = 0.75, 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,24 @@ class Samples:
     @functools.cached_property
     def value_variance(self) -> float:
         return variance_of_values(self.data, self.draws.only(thinned(len(self.draws), most=128)))
+
+    def settled(self) -> "Samples":
+        """Pooled, if the likeliest labels part two companions and a consensus does better.
+
+        A small cluster that comes and goes is nobody's likeliest, so its members can scatter.
+        """
+        if (worst := self._most_parted()) <= COMPANIONS:
+            return self
+        return pooled if (pooled := self.pooled())._most_parted() < worst else self
+
+    def _most_parted(self) -> float:
+        """The highest coassignment of two rows, or two columns, whose labels differ."""
+        found, draws = 0.0, self.draws
+        for axis, seen in enumerate(self.data.seen):
+            at = np.flatnonzero(seen)[:MOST_PAIRED]
+            z = draws.structure.labels(draws.clustering, axis)[at]
+            found = draws.coassignment(axis, at)[z[:, None] != z].max(initial=found)
+        return found
 
     def pooled(self) -> "Samples":
         """With a consensus for labels. The draws stay as they are, and so does what is cached."""

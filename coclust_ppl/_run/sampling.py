@@ -168,6 +168,8 @@ class Sampling(Growing[P]):
             converged = np.full(request.chains, bool(passed) or has_converged(samples, thresholds))
             if structure.poolable and not converged.all():
                 samples = samples.pooled()
+            elif structure.poolable and not structure.fixed_size:
+                samples = samples.settled()
             elif structure.identified and not (structure.fixed_size or converged.all()):
                 # Averaging chains that hold different blocks would give blocks that none has.
                 samples, aligned, orders = assemble(drawn, one_chain=True)

@@ -25,12 +25,13 @@ from coclust_ppl.families import Family
 from coclust_ppl.inference.bosc.kernels import Gibbs, GibbsEm, place
 from coclust_ppl.inference.bosc.search import SMALL
 from coclust_ppl.inference.bosc.sweep import Sweep
-from coclust_ppl.inference.common.posterior import Posterior
+from coclust_ppl.inference.common.posterior import Draws, Posterior
 from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.core import driver
 from coclust_ppl.inference.core.kernel import Kernel
 from coclust_ppl.inference.core.numerics import in_double, stack
 from coclust_ppl.inference.core.plan import Plan
+from coclust_ppl.inference.structures.base import subset
 from coclust_ppl.inference.structures.overlap import Overlap
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_positive
 
@@ -38,6 +39,8 @@ STARTS = ["blocks", "kmeans"]
 # Entries times blocks times sweeps that a chain may take when it stops by itself.
 MOST_WORK = 1e9
 MOST_ITERATIONS = 50
+# The same for a short chain, and its warm-up.
+SHORT_WORK, SHORT_WARMUP = 1e8, 32
 # A default truncation level doubles from the first to the second, or on small data the third.
 FIRST_LEVEL, MOST_BLOCKS, MOST_GROWN = 32, 64, 256
 
@@ -245,6 +248,18 @@ class BOSC(Model):
     @property
     def _declaration(self) -> Declaration:
         return self._prior.declaration
+
+    @in_double
+    def _calibrated(self, fit: Fit, most: int) -> Draws:
+        """EM's samples all have the same parameters, and a chain draws those too."""
+        found: Any = fit._posterior
+        kernel, data = replace(self, max_blocks=_truncation(fit))._sampler(fit._data)
+        work = fit._data.n_observed * _truncation(fit)
+        steps = SHORT_WARMUP + int(min(max(SHORT_WORK / work, 2 * SHORT_WARMUP), most))
+        state = kernel.from_sites(subset(found.values, found.reference[0]), data)
+        key, kept = jax.random.key(fit._history.seed), list(range(SHORT_WARMUP + 1, steps + 1))
+        values = stack(driver.advance(kernel, key, state, data, 0, np.ones(steps), kept).draws)
+        return fit._target.draws({name: values[name] for name in fit._target.kept})
 
     @in_double
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:

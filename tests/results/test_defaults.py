@@ -1,5 +1,7 @@
 """What a fit with nothing set gives: its uncertainty, its predictions and its verdicts."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,6 +103,20 @@ def test_a_column_far_from_the_rest_may_have_a_gap():
     x = CLEAR + 1000 * np.eye(12)[0]
     x[0, 0] = np.nan
     assert adjusted_rand_score(ROWS, quiet_fit(cc.BCC(3, 3), x).row_labels) == 1
+
+
+@pytest.mark.sampler
+def test_companions_in_a_cluster_that_comes_and_goes_stay_together():
+    samples = quiet_fit(cc.DPCC(), CLEAR[:12], chains=1, steps=100)._samples
+    assert samples.settled() is samples
+    z = np.tile(ROWS[:12], (len(samples.draws), 1))
+    shares = np.linspace(0, 1, len(z))[:, None]
+    z[:, :2] = np.select([shares < 0.45, shares < 0.63, shares < 0.8], [3, 0, 1], [0, 1])
+    draws = replace(samples.draws, values=samples.draws.values | {"row_labels": z})
+    assert draws.coassignment(0)[0, 1] == pytest.approx(0.8, abs=0.02)
+    found = [draws, replace(samples, draws=draws).settled().draws]
+    labels = [x.structure.labels(x.clustering, 0) for x in found]
+    assert [z[0] == z[1] for z in labels] == [False, True]
 
 
 def test_spare_clusters_are_not_shown():

@@ -179,6 +179,13 @@ def test_a_ceiling_that_was_not_set_grows(options, monkeypatch, tmp_path):
     np.testing.assert_allclose(memberships.loc["new"], memberships.loc[0], atol=0.5)
 
 
+def test_intervals_allow_for_the_parameters_errors(fit):
+    ends = fit.block_intervals().loc["mean"].sort_values("estimate")
+    errors = 0.5 / np.sqrt((fit.blocks["n_rows"] * fit.blocks["n_cols"] * 0.8)[ends.index])
+    np.testing.assert_allclose((ends["upper"] - ends["lower"]) / errors, 3.29, rtol=0.35)
+    assert (abs(ends["estimate"] - np.sort(DATA.truth["block_means"])) < 3.5 * errors).all()
+
+
 def test_columns_become_z_scores_only_where_their_units_differ():
     from sklearn.datasets import load_wine
 
