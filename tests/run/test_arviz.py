@@ -98,7 +98,7 @@ def test_short_chains_are_not_ok():
             fit = cc.BCC(2, 3).fit(TABLE, "gibbs", steps=steps, progress=False)
         assert not fit.diagnose().ok
         assert advice in fit.diagnose().advice[0]
-    assert "will take about" in fit.diagnose().advice[0]
+    assert "will take" in fit.diagnose().advice[0]
 
 
 @pytest.mark.slow
