@@ -225,6 +225,9 @@ class BOSC(Model):
             if self.max_blocks is None
             else check_count("max_blocks", self.max_blocks),
         )
+        if self.n_blocks is not None:
+            # It plays no part then.
+            vars(self).update(max_blocks=None)
         family = None if self.family == "auto" else named(self.family)
         if family is not None and (family.effects or type(family).product is Family.product):
             raise InputError(

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy.linalg import null_space
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 from threadpoolctl import ThreadpoolController
@@ -110,10 +111,23 @@ class BlockModelStart:
         for axis in (0, 1, 0) * (self.search is not None):
             if probs[axis].any(0).all() or all(sure(best[1], data)):
                 continue
-            trial = self._climbed(key, data, _regrouped(rng, data, best[1], axis))
+            trial = self._climbed(key, data, self._regrouped(rng, data, best[1], axis))
             trial = self._climbed(key, data, list(trial[1][:2]))
             best = (best, trial)[best_of([best[0], trial[0]])]
         return best
+
+    def _regrouped(
+        self, rng: np.random.Generator, data: Problem, state: State, axis: int
+    ) -> list[Float[np.ndarray, "size clusters"]]:
+        """With one axis clustered afresh, by its items' sums over the other's clusters."""
+        probs, axes = [np.asarray(x) for x in state[:2]], (data.rows, data.cols)
+        own, other = (_scale(data.family, axes[i], data.effects[i]) for i in (axis, 1 - axis))
+        weights = other * probs[1 - axis] / (np.linalg.norm(probs[1 - axis], axis=0) + 1e-9)
+        sums = self.search.statistics.weighted(axis, weights)
+        # What is left once the usual entry's statistics are taken out.
+        contrasts = null_space(np.asarray(state.blocks.stats).sum((0, 1))[None])
+        probs[axis] = _cluster(rng, own**2 * (contrasts.T @ sums).reshape(len(own), -1), axes[axis])
+        return probs
 
     def _climbed(self, key: Array, data: Problem, probs: list[Any]) -> tuple[float, State]:
         kernel, temperatures = BlockModel(self.even), np.full(self.steps, self.temperature)
@@ -129,18 +143,6 @@ def spectral_labels(key: Array, data: Problem) -> list[Int[np.ndarray, " size"]]
 def _spectral(rng: np.random.Generator, data: Problem) -> list[Float[np.ndarray, "size clusters"]]:
     row_points, col_points = _embed(rng, data)
     return [_cluster(rng, row_points, data.rows), _cluster(rng, col_points, data.cols)]
-
-
-def _regrouped(
-    rng: np.random.Generator, data: Problem, state: State, axis: int
-) -> list[Float[np.ndarray, "size clusters"]]:
-    """With one axis clustered afresh, by its items' sums over the other's clusters."""
-    probs, axes = [np.asarray(x) for x in state[:2]], (data.rows, data.cols)
-    own, other = (_scale(data.family, axes[i], data.effects[i]) for i in (axis, 1 - axis))
-    weights = other * probs[1 - axis] / (np.linalg.norm(probs[1 - axis], axis=0) + 1e-9)
-    contrast = _centring(rng, data.family, np.asarray(state.blocks.stats).sum((0, 1)))
-    probs[axis] = _cluster(rng, own**2 * data.item_contrasts(axis, weights, contrast), axes[axis])
-    return probs
 
 
 def _centring(
