@@ -164,6 +164,11 @@ def _starting() -> Iterator[None]:
         ) from error
 
 
+# A spare cluster's sites are as wide as their prior until it fills. A mass matrix that was learnt
+# meanwhile would make NUTS diverge, so the start's is kept and the whole warm-up tunes the step.
+WITH_SPARE_CLUSTERS = GenericMcmc(adapt_mass_matrix=False)
+
+
 def _require_affordable(
     seconds: float, cost: Cost, target: Target, request: Request, max_hours: float
 ) -> None:

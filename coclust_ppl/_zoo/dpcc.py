@@ -12,7 +12,7 @@ from coclust_ppl._data.choice import EVERYTHING
 from coclust_ppl._data.columns import is_table
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._results.fit import Fit
-from coclust_ppl._run.generic import GenericMcmc
+from coclust_ppl._run.generic import WITH_SPARE_CLUSTERS
 from coclust_ppl._run.methods import Method
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
@@ -235,7 +235,7 @@ class DPCC(Nonparametric):
     _methods: ClassVar[Mapping[str, Method]] = {
         "gibbs": DirichletSampling(),
         "greedy": Searching(),
-        "mcmc": GenericMcmc(),
+        "mcmc": WITH_SPARE_CLUSTERS,
     }
 
     @property

@@ -16,7 +16,7 @@ from coclust_ppl._data.parts import Parts
 from coclust_ppl._data.simulation import Simulation, check_shape, stock_data
 from coclust_ppl._data.variables import plain_variables, typed, variables_of
 from coclust_ppl._results.fit import Fit
-from coclust_ppl._run.generic import GenericMcmc
+from coclust_ppl._run.generic import WITH_SPARE_CLUSTERS
 from coclust_ppl._run.methods import Method
 from coclust_ppl._run.sampling import doubling
 from coclust_ppl._run.searching import Searching
@@ -113,7 +113,7 @@ class ProfileCC(Model):
     _methods: ClassVar[Mapping[str, Method]] = {
         "greedy": ProfileSearching(),
         "gibbs": ProfileSampling(),
-        "mcmc": GenericMcmc(),
+        "mcmc": WITH_SPARE_CLUSTERS,
     }
 
     def __post_init__(self) -> None:

@@ -242,7 +242,8 @@ def test_a_zero_inflated_variant_finds_the_share_of_zeros():
 def test_select_clusters_varies_the_functions_arguments():
     model = cc.CustomModel(hierarchical, "row_label", "col_label")
     options = {"method": "svi", "chains": 1, "plot": False, "progress": False}
-    best = cc.select_clusters(model, COUNTS, [2, 3], 2, **options).best
+    with pytest.warns(cc.CapacityWarning, match="the most that was tried"):
+        best = cc.select_clusters(model, COUNTS, [2, 3], 2, **options).best
     assert repr(best) == "CustomModel(hierarchical, n_row_clusters=3, n_col_clusters=2)"
 
 

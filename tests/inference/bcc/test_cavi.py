@@ -92,6 +92,7 @@ def test_dense_bound_equals_numpyro(name, tied, double):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::coclust_ppl.LikelihoodWarning")
 @pytest.mark.parametrize("name", ["bernoulli", "degree-corrected"])
 def test_padding_is_not_counted_among_absent_zeros(name):
     x = small_matrix(name, (21, 19), missing=0)
