@@ -149,10 +149,10 @@ def _by_column(
 
 
 def _with_owners(key: list[str], codes: dict[int, Any], names: list[str]) -> list[str]:
-    """A level that only one or two of the unordered columns have is followed by their names."""
+    """A level that only one or two of the unordered columns have follows their names."""
     owners = [[names[j] for j, own in codes.items() if i in own] for i in range(len(key))]
     return [
-        f"{level} ({', '.join(own)})" if len(own) < min(len(codes), 3) else level
+        f"{', '.join(own)}: {level}" if len(own) < min(len(codes), 3) else level
         for level, own in zip(key, owners, strict=True)
     ]
 

@@ -157,9 +157,9 @@ def _strip(
     look = (
         {"ha": "right", "va": "center"}
         if side
-        else {"ha": "center", "va": "bottom", "rotation": 90}
+        else {"ha": "right", "va": "top", "rotation": 40, "rotation_mode": "anchor"}
     )
-    x, y = (0, middle) if side else (middle, 0)
+    x, y = (0, middle) if side else (middle, size)
     ax.text(x, y, text, fontsize=8, **look)
 
 

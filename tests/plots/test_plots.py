@@ -76,7 +76,7 @@ def test_the_key_says_whose_level_each_is():
         quiet_fit(cc.ProfileCC(), table.assign(age=table["age"] ** 0.5)).plot.matrix().get_legend()
     )
     shown = {text.get_text() for text in key.get_texts()}
-    assert shown == {"blue (eyes)", "brown", "green (eyes)", "fair (hair)", "red (hair)"}
+    assert shown == {"eyes: blue", "brown", "eyes: green", "hair: fair", "hair: red"}
 
 
 def test_a_categorys_cells_have_the_colour_of_its_key(mixed):
