@@ -107,6 +107,8 @@ class Chooser:
         if UNITS in able and matrix is not None and matrix.absent == "missing":
             families.append(Gaussian(standardize=True))
         found = [self.named(family) for family in families]
+        # A plain Poisson must not win by learning a prior that its rivals hold.
+        found = [x._replace(open=(None,)) if type(x.family) is Poisson else x for x in found]
         if by_column:
             kinds = {kind_of(x, None) for x in self._values if len(x) and np.ptp(x)}
             found += [self._by_column(ByColumn())] if "real" in kinds and len(kinds) > 1 else []

@@ -121,7 +121,8 @@ class Started(Method[GridPrior]):
         guided = (
             self.known_rows is not None and max(self.known_rows.max(), self.known_cols.max()) >= 0
         )
-        return replace(usual, search=None if guided or dataset.matrix is None else target.objective)
+        search = None if guided or dataset.matrix is None else target.objective
+        return replace(usual, search=search, revives=dataset.mostly_zeros)
 
 
 @dataclass(frozen=True)

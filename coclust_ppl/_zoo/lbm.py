@@ -121,7 +121,7 @@ class FiniteAscent(Climbing[FiniteMixture]):
 
     def prepared(self, target: Target) -> tuple[BlockAscent, Problem]:
         dataset, prior = target.dataset, self.prior.finite
-        start = BlockModelStart(search=target.objective)
+        start = BlockModelStart(search=target.objective, revives=dataset.mostly_zeros)
         kernel = BlockAscent(concentration=prior.added, n_clusters=prior.n_components, start=start)
         shards = dataset.shards(dataset.local("This model"), list_zeros=False, indexed=False)
         return kernel, kernel.prepare(Sharded(shards, target.effects.means), dataset.family)

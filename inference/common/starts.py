@@ -78,6 +78,9 @@ class BlockModelStart:
         Below 1, weak clusters are kept that would otherwise dissolve.
     search : Objective, optional
         Without one, as for entries that stay on a cluster, it begins from k-means.
+    revives : bool
+        Try the clusters that the search left spare. Its hard labels merge faint ones among many
+        zeros. On sparse ratings, those that come back fit noise.
     """
 
     even: bool = False
@@ -85,6 +88,7 @@ class BlockModelStart:
     candidates: int = 3
     steps: int = 20
     search: Any = field(default=None, compare=False)
+    revives: bool = False
 
     def __call__(self, key: Array, data: Problem) -> State:
         rng = generator(key)
@@ -107,8 +111,7 @@ class BlockModelStart:
                 for x, z in zip((data.rows, data.cols), labels, strict=True)
             ]
         best = self._climbed(key, data, probs)
-        # Hard labels merge clusters that overlap, which soft ones may tell apart.
-        for axis in (0, 1, 0) * (self.search is not None):
+        for axis in (0, 1, 0) * (self.revives and self.search is not None):
             if probs[axis].any(0).all() or all(sure(best[1], data)):
                 continue
             trial = self._climbed(key, data, self._regrouped(rng, data, best[1], axis))

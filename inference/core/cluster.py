@@ -105,11 +105,11 @@ class Cluster:
         return call
 
     def _finish(self, futures: Sequence[Any]) -> bool:
-        """Whether they do within a second. With no workers left, Dask would wait for ever."""
-        from distributed import wait
-
-        with suppress(TimeoutError), self.client.as_current():
-            wait(futures, timeout=1)
+        """Whether each does within a second. With no workers left, Dask would wait for ever."""
+        # Its ``wait`` needs a current client, which is a global setting that threads would garble.
+        with suppress(TimeoutError):
+            for future in futures:
+                future.exception(timeout=1)
             return True
         return False
 

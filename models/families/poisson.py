@@ -32,7 +32,8 @@ class Poisson(Family):
     ----------
     alpha, beta : float
         The shape and rate of the Gamma prior. By default ``beta`` makes the prior's mean the
-        data's. If neither is set and that mean is below 1, a plain Poisson's shape is learnt.
+        data's. If neither is set and that mean is below 1, a plain Poisson that you name learns
+        its shape.
     shift : int
         The smallest possible value: ``x - shift`` is Poisson. Use 1 where only purchases are
         recorded.

@@ -43,6 +43,7 @@ def start(n_workers):
 def client():
     with start(2) as client:
         yield client
+    assert dask.config.get("scheduler", None) is None
 
 
 def assert_same(there, here):
@@ -257,6 +258,7 @@ def test_several_shards_on_a_worker_give_the_same_fit(client, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::coclust_ppl.CapacityWarning")
 def test_sizes_and_folds_are_shared_among_workers(client):
     arguments = cc.RBC(1, 1), TABLE, [2, 3], 3
     options = {"folds": 2, "plot": False, "progress": False, "method": "cavi-tied", "chains": 1}
