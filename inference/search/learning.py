@@ -52,7 +52,8 @@ def with_learnt_shape(bound: Poisson, stats: Stats) -> Poisson:
     """
     stats, mean = stats.reshape(-1, stats.shape[-1]), bound.alpha / bound.beta
     shapes = 4.0 ** -np.arange(1 - math.log(mean, 4))[:, None]
-    fits = bound._with(alpha=shapes, beta=shapes / mean).log_marginal(stats[stats[:, 0] > 0.5])
+    priors: Any = bound._with(alpha=shapes, beta=shapes / mean)
+    fits = priors.log_marginal(stats[stats[:, 0] > 0.5])
     shape = float(shapes[np.argmax(fits.sum(1)), 0])
     return bound._with(alpha=shape, beta=shape / mean)
 
