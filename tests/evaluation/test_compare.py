@@ -148,6 +148,7 @@ def test_select_clusters_finds_the_planted_size():
     ],
     ids=str,
 )
+@pytest.mark.filterwarnings("ignore::coclust_ppl.CapacityWarning")
 def test_sizes_and_folds_share_code_and_score_as_fits_of_their_own(model, method, compilations):
     data = cc.Matrix.from_dense(
         small_matrix("poisson" if model._family != "bernoulli" else "bernoulli")
