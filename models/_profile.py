@@ -26,6 +26,9 @@ SHARED_FREEDOM = 2.0
 LEAST_STRENGTH = float(LARGEST_GROUP)
 # The median of the mean's log-normal strength, and the standard deviation of its log.
 MEAN_STRENGTH, LOG_SD = 0.1, 1.5
+# It is worth at most one row. The columns are centred, so each of them would favour a larger one,
+# until the clusters' means were all shrunk to nothing.
+MOST_WEIGHT = 1.0
 
 Earlier = Bool[Array, "cols cols"]
 
@@ -64,7 +67,7 @@ def profile(
     if len(at := columns.grouped):
         earlier = jnp.tril(groups[at, None] == groups[at], -1)
         strength = numpyro.sample("strength", dist.Pareto(LEAST_STRENGTH, 1.0))
-        weight = numpyro.sample("mean_strength", dist.LogNormal(math.log(MEAN_STRENGTH), LOG_SD))
+        weight = numpyro.sample("mean_strength", _weight_prior())
         # covariance ~ InverseWishart(strength + size + 1, strength * shared), in each group.
         shared = wishart_root(
             lambda name, x: numpyro.sample(f"shared_{name}", x.to_event()), SHARED_FREEDOM, earlier
@@ -83,6 +86,13 @@ def profile(
     with numpyro.plate("entry", len(entries)):
         rows = Rows(columns, entries.rows, entries.cols, labels, mean, root, intensity)
         numpyro.sample("value", rows, obs=entries.values)
+
+
+def _weight_prior() -> dist.Distribution:
+    # Only with two bounds does NumPyro know the support. The lower one is never near.
+    bounds = {"low": -100.0, "high": math.log(MOST_WEIGHT)}
+    logs = dist.TruncatedNormal(math.log(MEAN_STRENGTH), LOG_SD, **bounds)
+    return dist.TransformedDistribution(logs, dist.transforms.ExpTransform(logs.support))
 
 
 def column_groups(columns: Variables) -> Int[Array, " cols"]:

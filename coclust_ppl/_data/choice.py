@@ -48,6 +48,8 @@ UNITS, POISSON, COUNTS, TYPES = "units", "poisson", "counts", "types"
 EVERYTHING = UNITS, POISSON, COUNTS, TYPES
 # For a model whose blocks are no grid, which the trials then only roughly stand for.
 NO_GRID = "no grid"
+# For a model in which each row and column has one cluster, so that its blocks are like the trials'.
+PARTITION = "partition"
 # More levels than this cost too much to be tried unasked.
 MOST_TRIED_LEVELS = 32
 
@@ -66,8 +68,11 @@ class Chooser:
     def choose(self, setting: str | Family, weighed: bool = False) -> Choice:
         """The family that a setting means for these data. If ``weighed``, with its evidence."""
         choices = self.candidates() if setting == "auto" else [self.named(setting)]
-        if len(choices) > 1 or weighed or any(choices[0].open):
-            choices = self.trials.ranked(choices, NO_GRID in self.abilities)
+        if (hard := PARTITION in self.abilities) and isinstance(setting, str):
+            choices = [*map(_with_sharper_levels, choices)]
+        narrows = hard and setting == "auto"
+        if len(choices) > 1 or weighed or narrows or any(choices[0].open):
+            choices = self.trials.ranked(choices, NO_GRID in self.abilities, narrows)
         best = choices[0]
         if isinstance(best.family, ByColumn) and best.coding:
             best = best._replace(family=with_parts(best.family, self.names[1], best.coding))
@@ -235,6 +240,13 @@ def reason_for(ranked: list[Choice]) -> str:
         return "the only one for such values"
     gap = ranked[0].evidence - ranked[1].evidence
     return f"its evidence is {gap:,.0f} nats above that of {describe_family(ranked[1].family)}"
+
+
+def _with_sharper_levels(choice: Choice) -> Choice:
+    """Blocks of whole rows and columns are sharper than BCC's, which the default prior suits."""
+    if isinstance(choice.family, Categorical):
+        return choice._replace(family=choice.family._with(concentration=1.0))
+    return choice
 
 
 def _open(family: Family, profile: Profile) -> Family | None:

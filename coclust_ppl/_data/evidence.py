@@ -15,7 +15,16 @@ from jaxtyping import Bool
 
 from coclust_ppl._data.columns import ByCol, Coding, Moments
 from coclust_ppl._data.sample import Sample
-from coclust_ppl.families import ByColumn, Family, Gaussian, NegativeBinomial, Poisson, Profile
+from coclust_ppl.families import (
+    Bernoulli,
+    ByColumn,
+    Categorical,
+    Family,
+    Gaussian,
+    NegativeBinomial,
+    Poisson,
+    Profile,
+)
 from coclust_ppl.inference.common.effects import estimate_effects
 from coclust_ppl.inference.search.cells import Cells, Statistics
 from coclust_ppl.inference.search.families import InNumpy
@@ -25,6 +34,7 @@ from coclust_ppl.inference.search.learning import (
     dispersion_of,
     with_learnt_noise,
     with_learnt_shape,
+    with_learnt_spread,
 )
 from coclust_ppl.inference.search.objective import Pair
 from coclust_ppl.inference.search.prior import AxisPrior
@@ -37,7 +47,8 @@ class Choice(NamedTuple):
     """A bound family, how the columns' values become its own, and why, if it was chosen.
 
     ``open`` has, for each of its parts that leaves something to the data, the setting: a Gaussian,
-    a Poisson, a negative binomial, or ``"count"`` for either of the last two.
+    a Poisson, a negative binomial, or ``"count"`` for either of the last two. ``trial`` is the
+    objective and the labels that gave the ``evidence``.
     """
 
     family: Family
@@ -45,6 +56,7 @@ class Choice(NamedTuple):
     open: tuple[Any, ...] = ()
     reason: str = ""
     evidence: float = math.nan
+    trial: tuple[Any, Pair] | None = None
 
 
 def grid_of(sizes: tuple[int, int] | None) -> Callable[[Statistics], Any]:
@@ -63,17 +75,23 @@ class Trials:
     objective: Callable[[Statistics], Any]
     share: float = 1.0
 
-    def ranked(self, choices: list[Choice], rough: bool = False) -> list[Choice]:
+    def ranked(
+        self, choices: list[Choice], rough: bool = False, narrow: bool = False
+    ) -> list[Choice]:
         """With what they left open learnt, and their evidence; the best first.
 
         Z-scores distort blocks that a ``rough`` trial cannot see. They must then win by the root of
-        the number of cells, the order of the error in comparing two wrong models.
+        the number of cells, the order of the error in comparing two wrong models. If ``narrow``,
+        the prior on the blocks' probabilities or rates is made no wider than they are.
         """
         found, starts = [], {}  # type: ignore[var-annotated]
         for choice in choices:
             # Families of the same values, with the same factors, find much the same blocks.
             key = id(choice.coding), choice.family.effects
-            choice, starts[key] = self._tried(choice, starts.get(key))
+            choice = self._tried(choice, starts.get(key))
+            starts[key] = choice.trial
+            if narrow and isinstance(choice.family, Bernoulli | Categorical | Poisson):
+                choice = _narrowed(choice)
             doubt = math.sqrt(self.sample.cells.n_observed) * (rough and choice.coding is not None)
             found.append(choice._replace(evidence=choice.evidence - doubt))
         return sorted(found, key=lambda x: -x.evidence)
@@ -93,12 +111,12 @@ class Trials:
         bins[np.isinf(bins)] = bins.min(initial=math.sqrt(self.profile.variance) or 1)
         return np.where(np.bincount(cols, values % 1 > 0, len(bins)), bins, 1)
 
-    def _tried(self, choice: Choice, before: tuple[Any, Pair] | None) -> tuple[Choice, Any]:
+    def _tried(self, choice: Choice, before: tuple[Any, Pair] | None) -> Choice:
         rng, cells = np.random.default_rng(0), self._encoded(choice)
         if before is None and type(choice.family) is NegativeBinomial and any(choice.open):
             # Under a first guess at the dispersion, the search would take real blocks for noise.
             plain = Poisson(degree_corrected=choice.family.degree_corrected).bind(self.profile)
-            before = self._tried(Choice(plain), None)[1]
+            before = self._tried(Choice(plain), None).trial
         if before is None:
             objective = self.objective(self._statistics(cells, choice))
             labels = objective.start(rng)
@@ -127,7 +145,7 @@ class Trials:
                 [bool(getattr(x, "standardize", 0)) for x in choice.family._parts]
             )
             evidence -= self.cost_of_units(standardised[choice.coding.types[self.sample.at[1]]])
-        return choice._replace(evidence=evidence), (objective, labels)
+        return choice._replace(evidence=evidence, trial=(objective, labels))
 
     def _encoded(self, choice: Choice) -> Cells:
         cells, family = self.sample.cells, choice.family
@@ -148,17 +166,8 @@ class Trials:
     def _learnt(
         self, choice: Choice, cells: Cells, objective: Any, labels: Pair
     ) -> tuple[Choice, Any]:
-        """And the objective under it. What does not depend on the family is kept."""
-
-        def under(family: Family) -> Any:
-            own = objective.statistics
-            if own.family.family is family:
-                return objective
-            new = replace(objective, statistics=Statistics(cells, InNumpy(family), own.effects))
-            vars(new)["points"] = objective.points
-            return new
-
-        family, objective = choice.family, under(choice.family)
+        """And the objective under it."""
+        family, objective = choice.family, _under(objective, cells, choice.family)
         if not any(choice.open):
             return choice, objective
         stats, parts = objective.block_stats(labels), list(family._parts)
@@ -184,7 +193,7 @@ class Trials:
                         dispersion, prior_mean=1 / part.beta, octaves=(0, 0)
                     )
         family = family._with(_parts=tuple(parts)) if isinstance(family, ByColumn) else parts[0]
-        return choice._replace(family=family), under(family)
+        return choice._replace(family=family), _under(objective, cells, family)
 
     def _binned(self, choice: Choice, objective: Any, labels: Pair) -> float:
         """What turns the objective's log density into the log probability of the bins."""
@@ -227,3 +236,26 @@ class Trials:
             own.counts, 1
         )
         return float((costs * shares) @ standardised)
+
+
+def _narrowed(choice: Choice) -> Choice:
+    assert choice.trial is not None
+    (first, labels), usual = choice.trial, choice.family
+    if (family := with_learnt_spread(usual, first.block_stats(labels))) is usual:
+        return choice
+    # The usual prior may have hidden some blocks.
+    cells = first.statistics.cells
+    found = _under(first, cells, family).step(np.random.default_rng(0), labels, 1.0)
+    family = with_learnt_spread(usual, first.block_stats(found))
+    gain = _under(first, cells, family).log_joint(found) - first.log_joint(labels)
+    return choice._replace(family=family, evidence=choice.evidence + gain)
+
+
+def _under(objective: Any, cells: Cells, family: Family) -> Any:
+    """With what does not depend on the family kept."""
+    own = objective.statistics
+    if own.family.family is family:
+        return objective
+    new = replace(objective, statistics=Statistics(cells, InNumpy(family), own.effects))
+    vars(new)["points"] = objective.points
+    return new

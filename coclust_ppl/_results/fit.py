@@ -246,8 +246,8 @@ class Fit(uncertainty.Uncertain):
         """Central credible intervals for the cells' means, laid out as by ``predict_interval``.
 
         They leave out the noise of a single value, and so narrow as the data grow. After an
-        optimiser they come from a short chain; after one that you named, from its approximation.
-        RBC's chain draws the biases too, so its ``mean`` can differ from ``predict``.
+        optimiser they come from short chains; after one that you named, from its approximation.
+        ``mean`` is that of the same draws, so it can differ a little from ``predict``.
 
         Parameters
         ----------
@@ -261,7 +261,6 @@ class Fit(uncertainty.Uncertain):
         self._predictor.require_numbers("an interval", at[1])
         ends = intervals.of_means(self._data.schema, self._of_means, *at, tails)
         mean, lower, upper = self._predictor.clipped(ends, at[1])
-        mean = mean if self._of_means.shifts else self._predictor.mean(*at)
         return pd.DataFrame(
             {"row": names[0], "col": names[1], "mean": mean, "lower": lower, "upper": upper}
         )

@@ -1,13 +1,14 @@
 """Credible intervals for cells' means and blocks' parameters."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float, Int
-from scipy.special import ndtri
+from scipy.special import gammaincinv, ndtri
 
+from coclust_ppl._data.columns import Moments
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.schema import Schema
 from coclust_ppl._results import tables
@@ -29,21 +30,45 @@ def tails(level: float) -> list[float]:
 
 
 class Shifted(NamedTuple):
-    """Draws, and what each adds to a row's or a column's held bias. The last is an unseen one's."""
+    """Draws, and the errors of what was estimated before them and then held.
+
+    ``shifts`` are what each draw adds to a row's or a column's bias. ``units`` has the variance of
+    each standardised column's centre, in z-scores. In both, the last is an unseen one's.
+    """
 
     draws: Draws
     shifts: tuple[Float[np.ndarray, "draws rows+1"], Float[np.ndarray, "draws cols+1"]] | None = (
         None
     )
+    units: Float[np.ndarray, " cols+1"] | None = None
 
-    def errors(self, rows: Positions, cols: Positions) -> Float[np.ndarray, "draws cells"]:
-        """Without ``shifts``, all cells share the normal quantiles of their biases' errors."""
+    def means(self, rows: Positions, cols: Positions) -> Float[np.ndarray, "draws cells"]:
+        """Without ``shifts``, a draw's errors have the same rank in all cells."""
+        means, family, n = self.draws.latent_means(rows, cols).T, self.draws.family, len(self.draws)
         if self.shifts is not None:
-            return self.shifts[0][:, rows] + self.shifts[1][:, cols]
-        family: Any = self.draws.family
-        variances, n = self.draws.effects.grown((1, 1), 0.0).variances, len(self.draws)
-        errors = np.random.default_rng(0).permutation(ndtri((np.arange(n) + 0.5) / n))
-        return family.scale * np.outer(errors, np.sqrt(variances.row[rows] + variances.col[cols]))
+            return means + self.shifts[0][:, rows] + self.shifts[1][:, cols]
+        ranks = np.random.default_rng(0).permutation((np.arange(n) + 0.5) / n)[:, None]
+        if self.units is not None:
+            # The scale's error is about as large as the centre's, for each unit from the centre.
+            return means + ndtri(ranks) * np.sqrt(self.units[cols] * (1 + means**2))
+        if family.effects not in ("shift", "scale"):
+            return means
+        variances = self.draws.effects.grown((1, 1), family.neutral_effect).variances
+        variance = variances.row[rows] + variances.col[cols]
+        if family.effects == "shift":
+            return means + getattr(family, "scale", 1) * ndtri(ranks) * np.sqrt(variance)
+        shape = 1 / np.maximum(variance, 1e-12)
+        return family.decode(family.encode(means) * gammaincinv(shape, ranks) / shape)
+
+
+def errors_of_units(data: Dataset) -> Float[np.ndarray, " cols+1"] | None:
+    """For ``Shifted``, if the columns have a coding."""
+    if data.schema.coding is None or data.matrix is None:
+        return None
+    parts: Any = data.family._parts
+    noises = np.array([x.noise if getattr(x, "standardize", False) else 0 for x in parts])
+    counts = np.maximum(Moments.of(data.matrix).counts, 1)
+    return np.append(noises[data.schema.coding.types] / counts, 0)
 
 
 def of_means(
@@ -53,10 +78,7 @@ def of_means(
     draws = shifted.draws
 
     def of_chunk(rows: Positions, cols: Positions) -> Float[np.ndarray, "cells 1+ends"]:
-        means = draws.latent_means(rows, cols).T
-        if draws.family.effects == "shift":
-            means = means + shifted.errors(rows, cols)
-        means = schema.in_units(means, cols)
+        means = schema.in_units(shifted.means(rows, cols), cols)
         # A column's own levels need not be evenly spaced, as their codes are.
         sizes = schema.n_levels(cols) * (schema.types is not None)
         means[:, sizes > 0] = 0

@@ -37,7 +37,7 @@ class Uncertain(Fitted):
     @functools.cached_property
     def _of_means(self) -> Shifted:
         joint = self.model._with_effects_drawn(self, MOST_DRAWS) if self._is_approximate else None
-        return joint or Shifted(self._draws)
+        return joint or Shifted(self._draws, units=self.model._errors_of_units(self))
 
     @functools.cached_property
     def _imputer(self) -> tuple[Fitted | None, Draws]:
@@ -49,7 +49,7 @@ class Uncertain(Fitted):
 
 def whole(fit: Uncertain) -> Draws:
     """Draws that stand for the whole posterior: from all restarts alike, as the predictions are."""
-    if fit._history.method == "greedy" and (draws := fit.model._sampled_after(fit)) is not None:
+    if fit._is_approximate and (draws := fit.model._sampled_after(fit, MOST_DRAWS)) is not None:
         return draws
     if fit._short_chain is not None:
         return fit._short_chain

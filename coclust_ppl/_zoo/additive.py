@@ -218,6 +218,9 @@ class AdditiveCC(Model):
         data, free = self._prior.prepare(entries, extension.merged.family), extension.free
         return extend_draws(fit._posterior, extension, lambda key, x: place(key, data, free, x))
 
+    def _errors_of_units(self, fit: Fit) -> None:
+        return None
+
     def _layer(self, posterior: Any, number: int) -> Posterior:
         order = _by_strength(posterior)
         if check_count("number", number, least=0) >= len(order):

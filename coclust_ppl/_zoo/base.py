@@ -26,7 +26,7 @@ from coclust_ppl._data.features import OPTIONS, Tables
 from coclust_ppl._data.parts import Parts, as_parts
 from coclust_ppl._data.simulation import Simulation, example, simulate
 from coclust_ppl._results.fit import Fit
-from coclust_ppl._results.intervals import Shifted
+from coclust_ppl._results.intervals import Shifted, errors_of_units
 from coclust_ppl._run.graph import graph_of
 from coclust_ppl._run.methods import Method, Outcome
 from coclust_ppl._run.request import Request
@@ -59,8 +59,8 @@ from coclust_ppl.models.errors import (
 # Memberships closer than this to their average, in total variation, separate no rows or columns.
 LEAST_SPREAD = 0.05
 
-# On up to so many cells, so many steps take a few seconds.
-FEW_CELLS, FEW_STEPS = 10_000, 64
+# The sampler after an optimiser: its work times its steps, and the range of those steps.
+BRIEF_WORK, FEWEST_STEPS, MOST_STEPS = 2e7, 16, 64
 
 Concern = tuple[str, type[Warning]]
 
@@ -405,24 +405,36 @@ class Model(ABC):
         """Better draws than an optimiser's own approximation, where the user named no method."""
         return self._chain(fit, fit._levels.finest, most) if fit._levels.exist else None
 
-    def _sampled_after(self, fit: Fit) -> Draws | None:
-        """The sampler's draws from a search's starts, where they are cheap.
+    def _sampled_after(self, fit: Fit, most: int) -> Draws | None:
+        """The sampler's draws from all of an optimiser's restarts, if they are cheap enough.
 
-        A short chain holds the numbers of clusters, so it is too sure wherever those are in doubt.
+        A chain that holds the numbers of clusters is too sure wherever those are in doubt.
         """
-        if not self._samples_quickly(fit._data):
+        if not fit._levels.exist or fit._data.matrix is None:
             return None
-        runner = fit._onward(fit._history.seed, 4, FEW_STEPS, {"warmup": FEW_STEPS // 2})
-        with runner.clock.running():
-            draws: Any = self._run(fit._data, runner)[0]
-        return draws
+        trials = sum(fit._data.shape) * math.prod(int(z.max()) + 1 for z in fit._levels.finest[:2])
+        for work, options in self._samplers(fit._data, trials):
+            if (steps := int(min(BRIEF_WORK / work, MOST_STEPS))) >= FEWEST_STEPS:
+                runner = fit._onward(fit._history.seed, 4, steps, options | {"warmup": steps // 2})
+                with runner.clock.running():
+                    draws: Any = self._run(fit._data, runner)[0]
+                return draws
+        return None
 
-    def _samples_quickly(self, dataset: Dataset) -> bool:
-        return dataset.matrix is not None and math.prod(dataset.shape) <= FEW_CELLS
+    def _samplers(self, dataset: Dataset, trials: int) -> list[tuple[float, dict[str, Any]]]:
+        """The work of a step and the options of each, best first.
+
+        ``trials`` is the number of rows and columns times the number of blocks.
+        """
+        return [(dataset.n_stored + trials, {})]
 
     def _with_effects_drawn(self, fit: Fit, most: int) -> Shifted | None:
         """A short chain that draws the effects which a fit holds, where there is a sampler."""
         return None
+
+    def _errors_of_units(self, fit: Fit) -> Float[np.ndarray, " cols+1"] | None:
+        """Those of the columns' z-scores, unless each column has a mean of its own to mend them."""
+        return errors_of_units(fit._data)
 
     def _for_imputing(self, fit: Fit) -> tuple[Fit | None, Draws]:
         """The draws behind multiple imputations, and their fit if that is another."""

@@ -14,7 +14,6 @@ from jaxtyping import Int
 
 from coclust_ppl._data.convert import locate, show
 from coclust_ppl._data.dataset import Dataset
-from coclust_ppl._results.intervals import Shifted
 from coclust_ppl._run.climbing import Climbing
 from coclust_ppl._run.methods import Method, Outcome
 from coclust_ppl._run.request import Request
@@ -23,7 +22,6 @@ from coclust_ppl._run.samples import Samples
 from coclust_ppl._run.sampling import Sampling, doubling
 from coclust_ppl._run.target import Target
 from coclust_ppl._util import require_memory
-from coclust_ppl.inference.bcc.biases import chain_with_biases
 from coclust_ppl.inference.bcc.cavi import (
     CoordinateAscent,
     as_single,
@@ -36,9 +34,9 @@ from coclust_ppl.inference.bcc.grid import DIMS, with_shared
 from coclust_ppl.inference.bcc.posterior import Mixture
 from coclust_ppl.inference.common.effects import estimate_effects
 from coclust_ppl.inference.common.posterior import Draws
-from coclust_ppl.inference.common.starts import BlockModelStart, GivenStart, RandomStart, Start
+from coclust_ppl.inference.common.starts import BlockModelStart, RandomStart, Start
 from coclust_ppl.inference.common.variational import Blocks
-from coclust_ppl.inference.core.driver import advance, best_of
+from coclust_ppl.inference.core.driver import best_of
 from coclust_ppl.inference.core.kernel import Kernel, Sites
 from coclust_ppl.inference.core.numerics import in_double, stack
 from coclust_ppl.inference.core.plan import Plan
@@ -50,8 +48,8 @@ from coclust_ppl.models.families.base import Stats
 from coclust_ppl.models.families.gaussian import Residual
 
 MOST_STEPS = 2000
-# A short chain takes at most this many entries, this many entries times sweeps, and a warm-up.
-MOST_LISTED, SHORT_WORK, SHORT_WARMUP = 2e7, 5e7, 64
+# Beyond this many entries, one pass over them takes seconds.
+MOST_LISTED = 2e7
 # Entries times clusters times sweeps that a chain may take when it stops by itself.
 MOST_WORK = 1.5e9
 # A leapfrog step costs about cells x blocks x (statistics + 5). Up to this, a table is small.
@@ -279,10 +277,7 @@ class BlockedGibbs(Started, Sampling[GridPrior]):
         self = replace(self, leapfrog_steps=steps)
         if steps:
             require_memory(
-                8
-                * request.chains
-                * _leapfrog_work(self.prior, target)
-                // math.prod(self.prior.n_clusters),
+                8 * request.chains * self.leapfrog_work(target) // math.prod(self.prior.n_clusters),
                 "Holding every cell for leapfrog_steps",
                 "Use leapfrog_steps=0.",
             )
@@ -307,9 +302,7 @@ class BlockedGibbs(Started, Sampling[GridPrior]):
         work = target.dataset.n_observed * sum(self.prior.n_clusters)
         affordable = MOST_WORK / work
         if steps := self._leapfrog_steps(target):
-            affordable = min(
-                MOST_LEAPFROG_WORK / (steps * _leapfrog_work(self.prior, target)), 8192
-            )
+            affordable = min(MOST_LEAPFROG_WORK / (steps * self.leapfrog_work(target)), 8192)
         return Plan(doubling(affordable, 32_768), warmup=self.warmup)
 
     def posterior(self, samples: Samples, extras: Values) -> Mixture:
@@ -321,15 +314,19 @@ class BlockedGibbs(Started, Sampling[GridPrior]):
     def _leapfrog_steps(self, target: Target) -> int:
         if self.leapfrog_steps is not None:
             return check_count("leapfrog_steps", self.leapfrog_steps, least=0)
+        return self.usual_leapfrog_steps(target, SMALL_WORK)
+
+    def usual_leapfrog_steps(self, target: Target, most_work: float) -> int:
+        """None, unless one takes at most so much work."""
         n_blocks, n_stats = math.prod(self.prior.n_clusters), target.dataset.family.n_statistics
         # One block leaves nothing to sum out.
         few = n_blocks > 1 and n_blocks * n_stats <= MOST_STATISTICS
-        return LEAPFROG_STEPS if few and _leapfrog_work(self.prior, target) <= SMALL_WORK else 0
+        return LEAPFROG_STEPS if few and self.leapfrog_work(target) <= most_work else 0
 
-
-def _leapfrog_work(prior: GridPrior, target: Target) -> int:
-    data = target.dataset
-    return math.prod((*data.shape, *prior.n_clusters, data.family.n_statistics + 5))
+    def leapfrog_work(self, target: Target) -> int:
+        """That of one leapfrog step."""
+        data = target.dataset
+        return math.prod((*data.shape, *self.prior.n_clusters, data.family.n_statistics + 5))
 
 
 @in_double
@@ -342,48 +339,6 @@ def summed(prior: GridPrior, draws: Draws, target: Target) -> Mixture:
     return _mixture(
         prior, draws, draws.values | dict(zip(DIMS, sums, strict=True)), draws.reference
     )
-
-
-@in_double
-def gibbs_from(
-    prior: GridPrior, target: Target, mixture: Any, most: int, seed: int
-) -> Draws | None:
-    """A short chain from an optimiser's answer, unless the data are too large to list."""
-    if (begun := _begun_at(prior, target, mixture, most, seed)) is None:
-        return None
-    kernel, key, state, problem, steps = begun
-    kept = list(range(SHORT_WARMUP + 1, steps + 1))
-    values = stack(advance(kernel, key, state, problem, 0, np.ones(steps), kept).draws)
-    # The optimum goes first, so that the draws are numbered as it is.
-    values = {name: np.concatenate([values[name][:1], values[name]]) for name in target.kept}
-    values["row_weights"][0], values["col_weights"][0] = kernel.start.memberships
-    values = target.structure.align(values, 0, np.zeros(1, int))
-    return target.draws(subset(values, slice(1, None)))
-
-
-@in_double
-def gibbs_with_biases(
-    prior: GridPrior, target: Target, mixture: Any, most: int, seed: int
-) -> Shifted | None:
-    """The same for RBC, with its biases drawn too."""
-    if (begun := _begun_at(prior, target, mixture, most, seed)) is None:
-        return None
-    values = stack(chain_with_biases(*begun, held=target.effects)[SHORT_WARMUP:])
-    draws = target.draws({name: values[name] for name in target.kept})
-    return Shifted(draws, (values["row_shift"], values["col_shift"]))
-
-
-def _begun_at(prior: GridPrior, target: Target, mixture: Any, most: int, seed: int) -> Any:
-    """A short chain's kernel, key, first state, data and steps."""
-    data = target.dataset
-    if data.matrix is None or not isinstance(mixture, Mixture) or data.n_observed > MOST_LISTED:
-        return None
-    method = BlockedGibbs(warmup=SHORT_WARMUP).under(prior)
-    weights = [x[mixture.reference[0], :-1] for x in mixture.weights]
-    kernel: Any = replace(method.kernel(target), start=GivenStart(weights), hold=(0, 0))  # type: ignore[type-var]
-    problem, key = kernel.prepare(method.entries(target), data.family), jax.random.key(seed)
-    n = min(most, max(2e7 / target.size, 100), max(SHORT_WORK / data.n_observed, SHORT_WARMUP))
-    return kernel, key, kernel.init(key, problem), problem, SHORT_WARMUP + int(n)
 
 
 def _with_residual_noise(family: Residual, stats: Stats) -> Blocks:

@@ -18,14 +18,8 @@ from coclust_ppl._run.methods import Method
 from coclust_ppl._run.searching import grid_search
 from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._zoo.base import Model, check_concentration, pair_of
-from coclust_ppl._zoo.bcc_methods import (
-    Ascent,
-    BlockedGibbs,
-    GridPrior,
-    gibbs_from,
-    gibbs_with_biases,
-    summed,
-)
+from coclust_ppl._zoo.bcc_chains import ShortChains
+from coclust_ppl._zoo.bcc_methods import Ascent, BlockedGibbs, GridPrior, summed
 from coclust_ppl._zoo.partitioned import check_clusters
 from coclust_ppl.families import Family, Gaussian
 from coclust_ppl.inference.bcc.fold_in import fold_in
@@ -109,7 +103,10 @@ class MixedMembership(Model):
         return "cavi-tied" if tied or (large and full) else "cavi"
 
     def _calibrated(self, fit: Fit, most: int) -> Draws | None:
-        return gibbs_from(self._prior, fit._target, fit._posterior, most, fit._history.seed)
+        return chains.from_best() if (chains := ShortChains.after(fit, most)) else None
+
+    def _sampled_after(self, fit: Fit, most: int) -> Draws | None:
+        return chains.from_each() if (chains := ShortChains.after(fit, most)) else None
 
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
         mixture, old, (new, merged, at, free) = fit._posterior, fit._data, extension
@@ -218,9 +215,8 @@ class RBC(MixedMembership):
         return models.rbc
 
     def _with_effects_drawn(self, fit: Fit, most: int) -> Shifted | None:
-        if self.biases == "raw":
-            return None
-        return gibbs_with_biases(self._prior, fit._target, fit._posterior, most, fit._history.seed)
+        chains = ShortChains.after(fit, most)
+        return chains.with_biases() if chains and self.biases == "shrunken" else None
 
     @property
     def _family(self) -> str | Family:

@@ -9,6 +9,7 @@ import numpy as np
 
 from coclust_ppl import models
 from coclust_ppl._data.choice import NO_GRID, POISSON, UNITS
+from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import Extension, extend_draws
 from coclust_ppl._data.parts import Parts
 from coclust_ppl._data.settings import check_family, describe_family, named
@@ -29,9 +30,9 @@ from coclust_ppl.inference.common.posterior import Draws, Posterior
 from coclust_ppl.inference.common.program import Program
 from coclust_ppl.inference.core import driver
 from coclust_ppl.inference.core.kernel import Kernel
-from coclust_ppl.inference.core.numerics import in_double, stack
+from coclust_ppl.inference.core.numerics import in_double, side_by_side, stack
 from coclust_ppl.inference.core.plan import Plan
-from coclust_ppl.inference.structures.base import subset
+from coclust_ppl.inference.structures.base import Values, subset
 from coclust_ppl.inference.structures.overlap import Overlap
 from coclust_ppl.models.errors import InputError, check_choice, check_count, check_positive
 
@@ -39,7 +40,7 @@ STARTS = ["blocks", "kmeans"]
 # Entries times blocks times sweeps that a chain may take when it stops by itself.
 MOST_WORK = 1e9
 MOST_ITERATIONS = 50
-# The same for a short chain, and its warm-up.
+# The same for all the short chains after a fit, and the warm-up of each.
 SHORT_WORK, SHORT_WARMUP = 1e8, 32
 # A default truncation level doubles from the first to the second, or on small data the third.
 FIRST_LEVEL, MOST_BLOCKS, MOST_GROWN = 32, 64, 256
@@ -252,22 +253,36 @@ class BOSC(Model):
     def _declaration(self) -> Declaration:
         return self._prior.declaration
 
-    @in_double
     def _calibrated(self, fit: Fit, most: int) -> Draws:
-        """EM's samples all have the same parameters, and a chain draws those too."""
+        return self._chains(fit, fit._posterior.reference[:1], most)
+
+    def _sampled_after(self, fit: Fit, most: int) -> Draws:
         found: Any = fit._posterior
-        kernel, data = replace(self, max_blocks=_truncation(fit))._sampler(fit._data)
-        work = fit._data.n_observed * _truncation(fit)
-        steps = SHORT_WARMUP + int(min(max(SHORT_WORK / work, 2 * SHORT_WARMUP), most))
-        state = kernel.from_sites(subset(found.values, found.reference[0]), data)
-        key, kept = jax.random.key(fit._history.seed), list(range(SHORT_WARMUP + 1, steps + 1))
-        values = stack(driver.advance(kernel, key, state, data, 0, np.ones(steps), kept).draws)
-        return fit._target.draws({name: values[name] for name in fit._target.kept})
+        restarts = np.array_split(np.arange(len(found)), min(len(fit._history.final), len(found)))
+        return self._chains(fit, [at[-1] for at in restarts], most)
+
+    @in_double
+    def _chains(self, fit: Fit, starts: Any, most: int) -> Draws:
+        """From these samples. A restart's all have the same parameters, which a chain draws too."""
+        kernel, data = self._sampler_after(fit, fit._data)
+        work, values = fit._data.n_observed * _truncation(fit), fit._posterior.to_arrays()[0]
+        n = max(int(min(max(SHORT_WORK / work, 2 * SHORT_WARMUP), most)) // len(starts), 1)
+
+        def chain(start: int) -> list[Values]:
+            key = jax.random.fold_in(jax.random.key(fit._history.seed), start)
+            state = kernel.from_sites(subset(values, start), data)
+            return driver.short_run(kernel, key, state, data, SHORT_WARMUP, n)
+
+        drawn = stack([draw for draws in side_by_side(chain, starts) for draw in draws])
+        return fit._target.draws({name: drawn[name] for name in fit._target.kept})
+
+    def _sampler_after(self, fit: Fit, dataset: Dataset) -> tuple[Kernel, Any]:
+        return replace(self, max_blocks=_truncation(fit))._sampler(dataset)
 
     @in_double
     def _extend(self, fit: Fit, parts: Parts, extension: Extension) -> Posterior:
-        sized = replace(self, max_blocks=_truncation(fit))
-        data = sized._sampler(extension.new)[1]._replace(free=jax.device_put(extension.free))
+        data = self._sampler_after(fit, extension.new)[1]
+        data = data._replace(free=jax.device_put(extension.free))
         return extend_draws(fit._posterior, extension, lambda key, draw: place(key, data, draw))
 
     def _concerns(self, fit: Fit) -> list[Concern]:

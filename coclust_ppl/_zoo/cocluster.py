@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from coclust_ppl._data.choice import EVERYTHING
 from coclust_ppl._data.columns import is_table
 from coclust_ppl._data.dataset import Dataset, Surveyed
 from coclust_ppl._data.evidence import TRIAL_CLUSTERS, Trials
@@ -18,7 +17,6 @@ from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.searching import MANY_CELLS
 from coclust_ppl._zoo.base import Model
 from coclust_ppl._zoo.dpcc import DPCC
-from coclust_ppl._zoo.partitioned import with_sharper_levels
 from coclust_ppl._zoo.profile import ProfileCC
 from coclust_ppl._zoo.sbm import SBM
 from coclust_ppl.inference.core.numerics import one_blas_thread
@@ -67,7 +65,7 @@ def cocluster(data: Any, network: bool | None = None, seed: int = 0) -> Fit:
             model, dataset = SBM()._bound(parts := SBM()._parts(matrix, None))  # type: ignore[assignment]
             reason = "its rows and its columns are the same nodes"
         else:
-            model, dataset, reason = _by_evidence(Surveyed.of(parts, True, EVERYTHING))
+            model, dataset, reason = _by_evidence(Surveyed.of(parts, True, DPCC._abilities))
         starts = 4 if dataset.n_stored < MANY_CELLS else 2
         request = Request("greedy", seed, starts, None, {}, reason=reason)
         return model._answer(dataset, Runner(request, parts))._most_persistent()
@@ -93,7 +91,7 @@ def _by_evidence(surveyed: Surveyed) -> tuple[Model, Dataset, str]:
         if table
         else "this is no table of variables"
     )
-    return DPCC(), with_sharper_levels(surveyed.under(grid)), reason
+    return DPCC(), surveyed.under(grid), reason
 
 
 def _evidence(dataset: Dataset, trials: Trials) -> float:

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from coclust_ppl import models
-from coclust_ppl._data.choice import EVERYTHING
+from coclust_ppl._data.choice import EVERYTHING, PARTITION
 from coclust_ppl._data.columns import is_table
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._results.fit import Fit
@@ -231,7 +231,7 @@ class DPCC(Nonparametric):
     _: KW_ONLY
     max_clusters: int | None = None
 
-    _abilities: ClassVar[tuple[str, ...]] = EVERYTHING
+    _abilities: ClassVar[tuple[str, ...]] = *EVERYTHING, PARTITION
     _methods: ClassVar[Mapping[str, Method]] = {
         "gibbs": DirichletSampling(),
         "greedy": Searching(),
@@ -244,6 +244,12 @@ class DPCC(Nonparametric):
 
     def _declared_for(self, shape: tuple[int, int]) -> Declaration:
         return replace(self._prior, max_clusters=max(*shape, 2)).declaration
+
+    def _samplers(self, dataset: Dataset, trials: int) -> list[tuple[float, dict[str, Any]]]:
+        return [
+            (sweeps.collapsed_work(dataset, trials), {"sampler": "collapsed"}),
+            (dataset.n_stored + trials, {"sampler": "blocked"}),
+        ]
 
     def _for_imputing(self, fit: Fit) -> tuple[Fit | None, Draws]:
         """ProfileCC's, where ``cocluster`` chose a grid for a table that one group can hold.

@@ -11,7 +11,7 @@ import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
 from coclust_ppl import models
-from coclust_ppl._data.choice import COUNTS, EVERYTHING, POISSON, UNITS
+from coclust_ppl._data.choice import COUNTS, EVERYTHING, PARTITION, POISSON, UNITS
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.parts import as_matrix, as_parts
 from coclust_ppl._data.simulation import Simulation, check_shape, forward
@@ -191,7 +191,7 @@ class DPCCE(Ensemble):
     _: KW_ONLY
     max_clusters: int | None = None
 
-    _abilities: ClassVar[tuple[str, ...]] = EVERYTHING
+    _abilities: ClassVar[tuple[str, ...]] = *EVERYTHING, PARTITION
     _methods: ClassVar[Mapping[str, Method]] = {
         "gibbs": DirichletConsensus(),
         "mcmc": EnsembleMcmc(_refining=DirichletSampling()),
@@ -230,7 +230,7 @@ class MPCCE(Ensemble):
     max_blocks: int | None = None
     cell_weight: float | None = None
 
-    _abilities: ClassVar[tuple[str, ...]] = UNITS, POISSON, COUNTS
+    _abilities: ClassVar[tuple[str, ...]] = UNITS, POISSON, COUNTS, PARTITION
     _methods: ClassVar[Mapping[str, Method]] = {
         "rjmcmc": MondrianConsensus(),
         "mcmc": EnsembleMcmc(_refining=MondrianSampling()),

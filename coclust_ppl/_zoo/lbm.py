@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from coclust_ppl import models
-from coclust_ppl._data.choice import EVERYTHING
+from coclust_ppl._data.choice import EVERYTHING, PARTITION
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._run.climbing import DRAWS_PER_RESTART, Climbing
 from coclust_ppl._run.generic import GenericMcmc, GenericSvi
@@ -175,7 +175,7 @@ class LBM(Partitioned):
     _: KW_ONLY
     concentration: float | tuple[float, float] = 1.0
 
-    _abilities: ClassVar[tuple[str, ...]] = EVERYTHING
+    _abilities: ClassVar[tuple[str, ...]] = *EVERYTHING, PARTITION
     _methods: ClassVar[Mapping[str, Method]] = {
         "gibbs": FiniteSampling(),
         "greedy": Searching(),
@@ -198,6 +198,9 @@ class LBM(Partitioned):
 
     def _declared_for(self, shape: tuple[int, int]) -> Declaration:
         return FiniteMixture(*map(max, shape, self._n_clusters), self.concentration).declaration  # type: ignore[call-arg]
+
+    def _samplers(self, dataset: Dataset, trials: int) -> list[tuple[float, dict[str, Any]]]:
+        return [(sweeps.collapsed_work(dataset, trials), {})]
 
     def _check(self, dataset: Dataset) -> None:
         check_clusters(self._n_clusters, dataset)

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from coclust_ppl import models
-from coclust_ppl._data.choice import COUNTS, POISSON, UNITS
+from coclust_ppl._data.choice import COUNTS, PARTITION, POISSON, UNITS
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._run.generic import GenericMcmc
 from coclust_ppl._run.methods import Method
@@ -164,7 +164,7 @@ class MPCC(Nonparametric):
     _: KW_ONLY
     max_blocks: int | None = None
 
-    _abilities: ClassVar[tuple[str, ...]] = UNITS, POISSON, COUNTS
+    _abilities: ClassVar[tuple[str, ...]] = UNITS, POISSON, COUNTS, PARTITION
     _methods: ClassVar[Mapping[str, Method]] = {
         "rjmcmc": MondrianSampling(),
         "mcmc": GenericMcmc(),

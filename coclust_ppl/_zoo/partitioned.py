@@ -18,8 +18,7 @@ from coclust_ppl._run.searching import first_labels
 from coclust_ppl._run.target import Declaration, Target
 from coclust_ppl._util import require_memory
 from coclust_ppl._zoo.base import Concern, Model
-from coclust_ppl._zoo.sweeps import suits_collapsed
-from coclust_ppl.families import Categorical, Family
+from coclust_ppl.families import Family
 from coclust_ppl.inference.common.effects import extend_effects
 from coclust_ppl.inference.common.partitions import place
 from coclust_ppl.inference.common.posterior import Draws, Posterior
@@ -137,10 +136,6 @@ class Partitioned(Model):
     def _family(self) -> str | Family:
         return self.family
 
-    def _dataset(self, parts: Parts) -> Dataset:
-        dataset = super()._dataset(parts)
-        return with_sharper_levels(dataset) if isinstance(self.family, str) else dataset
-
     @property
     @abstractmethod
     def _prior(self) -> PartitionPrior: ...
@@ -148,9 +143,6 @@ class Partitioned(Model):
     @property
     def _declaration(self) -> Declaration:
         return self._prior.declaration
-
-    def _samples_quickly(self, dataset: Dataset) -> bool:
-        return super()._samples_quickly(dataset) and suits_collapsed(dataset)
 
     def _place(self, place: Callable[[Values], Values], draw: Values) -> Values:
         """The new rows' and columns' sites in one draw."""
@@ -189,13 +181,6 @@ class Nonparametric(Partitioned):
         if fit._samples is None:
             return []
         return self._prior.concerns(fit._samples.draws.values, fit._data.shape)
-
-
-def with_sharper_levels(dataset: Dataset) -> Dataset:
-    """Blocks of whole rows and columns are sharper than BCC's, which the default prior suits."""
-    if isinstance(dataset.family, Categorical):
-        return dataset.with_schema(family=dataset.family._with(concentration=1.0))
-    return dataset
 
 
 def placed(fit: Fit, extension: Extension) -> Posterior:

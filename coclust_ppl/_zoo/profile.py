@@ -198,6 +198,9 @@ class ProfileCC(Model):
     def _tested(self) -> Self:
         return replace(self, _variables=())
 
+    def _errors_of_units(self, fit: Fit) -> None:
+        return None
+
     def _for_imputing(self, fit: Fit) -> tuple[Fit | None, Draws]:
         """After a search, with the largest groups.
 

@@ -1,5 +1,6 @@
 """What the collapsed sampler's sweeps cost: so when it is the default, and how long it runs."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -17,12 +18,21 @@ MOST_CELL_SWEEPS, OVERHEAD = 7e8, 3000
 PLAIN_COST = 2.5
 # Trying a row or column in each block costs about as much as this many cells, observed or not.
 ITEM_CELLS = 20
+# And trying it in one block, as many as this.
+TRIAL_CELLS = 4
 WARMUP = 32
 
 
 def suits_collapsed(data: Dataset) -> bool:
     """Whether the collapsed sampler is the default."""
     return _plain_cells(data) <= MOST_COLLAPSED and not uninterpreted(data.family)
+
+
+def collapsed_work(data: Dataset, trials: int) -> float:
+    """That of a sweep in plain cells, if it tries a row or column in a block so many times."""
+    if uninterpreted(data.family):
+        return math.inf
+    return (_cells(data) + TRIAL_CELLS * trials) * max(_cost(data) / PLAIN_COST, 1)
 
 
 def sweeps_for(n_cells: float) -> int:

@@ -22,9 +22,16 @@ ByItem = Float[np.ndarray, " size"]
 
 
 def chain_with_biases(
-    kernel: Gibbs, key: Array, state: State, data: Problem, steps: int, *, held: EffectEstimates
+    kernel: Gibbs,
+    key: Array,
+    state: State,
+    data: Problem,
+    warmup: int,
+    n: int,
+    *,
+    held: EffectEstimates,
 ) -> list[Sites]:
-    """A draw after each step. Its ``row_shift`` and ``col_shift`` are how far each bias is from
+    """n draws after a warm-up. ``row_shift`` and ``col_shift`` are how far each bias is from
     the ``held`` one, in the data's units, and end with that of an unseen row or column.
     """
     side: Any = jax.device_get(by_row(data))
@@ -34,7 +41,7 @@ def chain_with_biases(
     rng = np.random.default_rng([2, *np.asarray(jax.random.key_data(key))])
     biases, variances = [np.array(x) for x in data.effects], held.level / held.shrinkage
     draws = []
-    for step in range(steps):
+    for step in range(warmup + n):
         state, _, (draw,), *_ = advance(kernel, key, state, data, step, np.ones(1), [step + 1])
         block = np.asarray(state.row_choice)[seen], np.asarray(state.col_choice)[seen]
         residuals = (side.values[seen] - draw["mean"][block]) / scale
@@ -50,7 +57,7 @@ def chain_with_biases(
         summed = state_at(data, state.row_choice, state.col_choice, alphas, state.blocks.family)
         state = state._replace(blocks=summed.blocks)
         draws.append(draw)
-    return draws
+    return draws[warmup:]
 
 
 def draw_biases(

@@ -1,6 +1,5 @@
 """Short searches for one more block: among the cells that no block holds, or among all cells."""
 
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,7 @@ from coclust_ppl.inference.bosc.m_step import Cells
 from coclust_ppl.inference.bosc.segments import Batch
 from coclust_ppl.inference.bosc.sweep import Field, State, cell_bits, cell_gains
 from coclust_ppl.inference.core.compiling import jitted
-from coclust_ppl.inference.core.numerics import in_double
+from coclust_ppl.inference.core.numerics import side_by_side
 from coclust_ppl.models._bosc import finite_natural
 from coclust_ppl.models.families.base import Family, Stats
 
@@ -163,7 +162,6 @@ def search_within(rng: np.random.Generator, cells: Cells, state: State) -> list[
         distance = np.abs(cells.values[mates] - cells.values[seeds[i]])
         cols[cells.cols[mates[np.argsort(distance, kind="stable")[: round(size)]]], i] = True
 
-    @in_double
     def climb(some: np.ndarray) -> list[Candidate]:
         first = Found._make([rows[:, some], cols[:, some], made_up[some], np.zeros(len(some))])
         found = jax.device_get(jitted(_climb, (), data)(data, state, pool, first))
@@ -172,8 +170,7 @@ def search_within(rng: np.random.Generator, cells: Cells, state: State) -> list[
         return list(map(Candidate.of, found.rows.T, found.cols.T, found.stats, gains))
 
     batches = np.split(np.arange(SEARCHES_WITHIN), 1 + (len(stats) > SMALL))
-    with ThreadPoolExecutor(len(batches)) as threads:
-        return [each for found in threads.map(climb, batches) for each in found]
+    return [each for found in side_by_side(climb, batches) for each in found]
 
 
 def _climb(data: Field, state: State, pool: Pool, first: Found) -> Found:

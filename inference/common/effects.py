@@ -30,7 +30,7 @@ class EffectEstimates(NamedTuple):
     ----------
     means : Effects
     variances : Effects
-        The posterior variance of each shrunken bias; otherwise zeros.
+        The posterior variance of each shrunken bias, or of each factor over its mean; or zeros.
     shrinkage : array
         How many entries the prior on a row's bias, and on a column's, is worth.
     level : float
@@ -45,6 +45,8 @@ class EffectEstimates(NamedTuple):
     def grown(self, added: tuple[int, int], neutral: float) -> "EffectEstimates":
         """With more rows and columns, of which nothing is known."""
         prior = np.divide(self.level, self.shrinkage, out=np.zeros(2), where=self.shrinkage > 0)
+        # A factor's prior is Gamma(1, 1).
+        prior += neutral
         return self._replace(
             means=Effects._make(np.append(self.means[i], [neutral] * added[i]) for i in (0, 1)),
             variances=Effects._make(
@@ -117,6 +119,11 @@ def _alternate(
     neutral = Effects._make(np.full(len(effect), family.neutral_effect) for effect in effects)
     shrinkage, level = estimates.shrinkage.copy(), estimates.level
     freedom, summed = np.zeros(2), _summer(shards, family)
+
+    def update(axis: int, *found: Any) -> None:
+        for both, x in zip((effects, variances), found, strict=True):
+            both[axis] = x if new is None else np.where(new[axis], x, both[axis])
+
     for axis in (0, 1) * SWEEPS:
         # Each item's sums of 1, x and x^2, weighted by powers of the other side's effects.
         powers = np.asarray(effects[1 - axis])[:, None] ** np.arange(3)
@@ -125,9 +132,9 @@ def _alternate(
         if family.effects == "scale":
             level = (total.sum() + 1) / count.sum() if new is None else level
             # The posterior mean under a Gamma(1, 1) prior, so that a row of zeros keeps a rate.
-            estimate = (total + 1) / (level * other + 1)
+            estimate, variance = (total + 1) / (level * other + 1), 1 / (total + 1)
         elif not is_shrunken(family):
-            estimate = total / np.maximum(count, 1)
+            estimate, variance = total / np.maximum(count, 1), 0 * count
         else:
             total = total - other
             estimate = total / (count + shrinkage[axis])
@@ -140,16 +147,10 @@ def _alternate(
                 spread = max(estimate @ estimate / freedom[axis], level / MOST_SHRINKAGE)
                 shrinkage[axis] = level / spread
             variance = level / (count + shrinkage[axis])
-            variances[axis] = (
-                variance if new is None else np.where(new[axis], variance, variances[axis])
-            )
-        effects[axis] = estimate if new is None else np.where(new[axis], estimate, effects[axis])
+        update(axis, estimate, variance)
     if isinstance(family, NegativeBinomial):
         for axis in (0, 1) * WEIGHTED_SWEEPS:
-            estimate = _reweighted(summed, family, Effects(*effects), axis, level)
-            effects[axis] = (
-                estimate if new is None else np.where(new[axis], estimate, effects[axis])
-            )
+            update(axis, *_reweighted(summed, family, Effects(*effects), axis, level))
     return EffectEstimates(Effects(*effects), Effects(*variances), shrinkage, float(level))
 
 
@@ -168,8 +169,8 @@ def _summer(shards: Shards | Cells, family: Family) -> Summer:
 
 def _reweighted(
     summed: Summer, family: NegativeBinomial, effects: Effects, axis: int, rate: float
-) -> Float[np.ndarray, " size"]:
-    """A Newton step on the log factors, under the negative binomial.
+) -> tuple[Float[np.ndarray, " size"], Float[np.ndarray, " size"]]:
+    """A Newton step on the log factors, under the negative binomial, and their variances.
 
     Totals follow the noise in the deepest cells, and clusters would form to correct their errors.
     """
@@ -177,4 +178,5 @@ def _reweighted(
     sums = summed(effects, axis, ones)[..., 0]
     chance = 1 - 1 / (1 + rate * np.asarray(family._odds))
     slope = sums[:, 1] - sums[:, 2:] @ chance + 1 - old
-    return old * np.exp(np.clip(slope / (sums[:, 2:] @ (chance * (1 - chance)) + old), -1, 1))
+    curvature = sums[:, 2:] @ (chance * (1 - chance)) + old
+    return old * np.exp(np.clip(slope / curvature, -1, 1)), 1 / np.maximum(curvature, 1)

@@ -261,6 +261,14 @@ def advance(
     return chain
 
 
+def short_run(
+    kernel: Kernel, key: Array, state: Any, data: Any, warmup: int, n: int
+) -> list[dict[str, np.ndarray]]:
+    """A sampler's n draws after a warm-up, with no checks."""
+    kept = list(range(warmup + 1, warmup + n + 1))
+    return advance(kernel, key, state, data, 0, np.ones(warmup + n), kept).draws
+
+
 def _not_finite(kernel: Kernel, step: int, fault: str | None) -> NotFinite:
     error = NotFinite(
         f"The objective of {kernel._name} is not finite at step {step}"

@@ -1,9 +1,11 @@
 """How numerical code is run: precision, threads and chunks."""
 
 import functools
+import os
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, ParamSpec, TypeVar
 
@@ -70,6 +72,12 @@ def one_blas_thread() -> Iterator[None]:
 def stack(trees: Sequence[Any]) -> Any:
     """One pytree of NumPy arrays, with the given trees along a new first axis."""
     return jax.tree.map(lambda *leaves: np.stack(leaves), *jax.device_get(trees))
+
+
+def side_by_side(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """Map over the cores, in double precision. Compiled code releases the interpreter."""
+    with ThreadPoolExecutor(min(len(items), os.cpu_count() or 1)) as threads:
+        return list(threads.map(in_double(function), items))
 
 
 def in_chunks(function: Callable[..., np.ndarray], size: int, *arrays: np.ndarray) -> np.ndarray:

@@ -25,7 +25,13 @@ from coclust_ppl.inference.profile.table import Table
 from coclust_ppl.inference.search.cells import Labels
 from coclust_ppl.inference.search.prior import AxisPrior
 from coclust_ppl.inference.search.view import totals
-from coclust_ppl.models._profile import LEAST_STRENGTH, LOG_SD, MEAN_STRENGTH, SHARED_FREEDOM
+from coclust_ppl.models._profile import (
+    LEAST_STRENGTH,
+    LOG_SD,
+    MEAN_STRENGTH,
+    MOST_WEIGHT,
+    SHARED_FREEDOM,
+)
 from coclust_ppl.models.variables import Variable, Variables
 
 METROPOLIS_STEPS = 3
@@ -141,12 +147,13 @@ def _strengths(rng: np.random.Generator, layout: Layout, prior: Prior, moments: 
     """Metropolis steps on the logs of both."""
 
     def log_posterior(x: Prior) -> float:
-        if x.strength < LEAST_STRENGTH:
+        if x.strength < LEAST_STRENGTH or x.weight > MOST_WEIGHT:
             return -np.inf
         logs = -math.log(x.strength) - (math.log(x.weight / MEAN_STRENGTH) / LOG_SD) ** 2 / 2
         return logs + _fit(layout, x, moments).sum()
 
-    before = log_posterior(prior)
+    # A start may have any.
+    before = log_posterior(prior := prior._replace(weight=min(prior.weight, MOST_WEIGHT)))
     for _ in range(METROPOLIS_STEPS):
         factors = np.exp(rng.normal(size=2) * math.exp(rng.uniform(-2.5, 0.5)))
         trial = Prior(prior.shared, prior.strength * factors[0], prior.weight * factors[1])

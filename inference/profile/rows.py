@@ -23,7 +23,7 @@ from coclust_ppl.inference.profile.table import Table
 from coclust_ppl.inference.search.cells import Labels
 from coclust_ppl.inference.search.grid import GridView, guessed_gains
 from coclust_ppl.inference.search.view import EXACT_WORK, Clusters, Some, View, pieces, totals
-from coclust_ppl.models._profile import LEAST_STRENGTH, SHARED_FREEDOM
+from coclust_ppl.models._profile import LEAST_STRENGTH, MOST_WEIGHT, SHARED_FREEDOM
 
 STRENGTHS = LEAST_STRENGTH * 3.0 ** np.arange(4)
 EM_STEPS = 6
@@ -120,7 +120,8 @@ class RowView(View):
         whitened = (root_of(shared) @ moments.means(NO_WEIGHT)[..., None])[..., 0]
         spreads, relevant = packing.by_group((whitened**2).mean(0)), packing.is_real
         for _ in range(2):
-            weight = 1 / max(spreads[relevant].sum() / max(packing.sizes[relevant].sum(), 1), 1)
+            spread = spreads[relevant].sum() / max(packing.sizes[relevant].sum(), 1)
+            weight = 1 / max(spread, 1 / MOST_WEIGHT)
             priors = [Prior(shared, x, weight) for x in STRENGTHS]
             fits = np.array([x.log_marginal(packing, moments).sum(0) for x in priors])
             best = int(fits[:, relevant].sum(1).argmax())

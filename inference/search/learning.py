@@ -35,14 +35,43 @@ def with_learnt_noise(setting: Gaussian, bound: Gaussian, stats: Stats) -> Gauss
         guesses.clip(LEAST_GUESS, 1), setting.noise_strength or NOISE_STRENGTHS
     )
 
+    spread = min(_spread((total / count) ** 2, 1), 1)
+
     def at(noise: Any, strength: Any) -> Gaussian:
-        # The means' prior is as wide as the data, whatever the noise.
-        weight = setting.mean_strength or noise
+        weight = setting.mean_strength or noise / spread
         return bound._with(noise=noise, noise_strength=strength, mean_strength=weight)
 
     fits = at(noise.reshape(-1, 1), strength.reshape(-1, 1)).log_marginal(stats)  # type: ignore[arg-type]
     best = int(np.argmax(fits.sum(1)))
     return at(float(f"{noise.flat[best]:.6g}"), float(strength.flat[best]))
+
+
+def with_learnt_spread(usual: Any, stats: Stats) -> Any:
+    """Levels or a Poisson, with a prior about these blocks if that is narrower and likelier."""
+    stats, narrow = stats.reshape(-1, stats.shape[-1]), usual
+    if isinstance(usual, Poisson):
+        exposures, counts = stats[stats[:, 0] > 0.5].T
+        mean = (usual.alpha + counts.sum()) / (usual.beta + exposures.sum())
+        # No block need be further out than a single count is.
+        shape = 1 / _spread((counts / exposures / mean - 1) ** 2, 1 / max(usual.alpha, mean))
+        if shape > usual.alpha:
+            narrow = usual._with(alpha=shape, beta=float(shape / mean))
+    elif usual.n_levels > 1:
+        counts, before = stats[stats.sum(1) > 0.5], float(np.sum(usual._prior))
+        shares = usual.probabilities(counts.sum(0))
+        # Under a Dirichlet, these average one over its total count plus one.
+        squares = ((counts / counts.sum(1, keepdims=True) - shares) ** 2 / shares).sum(1)
+        strength = 1 / _spread(squares / (len(shares) - 1), 1 / (before + 1)) - 1
+        narrow = usual._with_prior(np.asarray(strength * shares)) if strength > before else usual
+    return max(usual, narrow, key=lambda x: x.log_marginal(stats).sum())
+
+
+def _spread(squares: Float[np.ndarray, " blocks"], usual: float) -> float:
+    """The mean of the blocks' squared deviations, with one more block from the usual prior.
+
+    A prior that is much wider than that charges too much for each block, and so hides faint ones.
+    """
+    return float(squares.sum() + usual) / (len(squares) + 1)
 
 
 def with_learnt_shape(bound: Poisson, stats: Stats) -> Poisson:

@@ -630,7 +630,12 @@ class Family(ABC):
 
     def _flatten(self) -> tuple[list[Any], tuple[Any, Any]]:
         fields = [(field.name, getattr(self, field.name)) for field in dataclasses.fields(self)]
-        static = tuple(f for f in fields if isinstance(f[1], int | str | tuple | None))
+        static = tuple(
+            (name, x)
+            for name, x in fields
+            if isinstance(x, int | str | None)
+            or (isinstance(x, tuple) and name not in self._may_be_sampled)
+        )
         traced = {name: value for name, value in fields if name not in dict(static)}
         return list(traced.values()), (tuple(traced), static)
 

@@ -90,8 +90,8 @@ class Categorical(Levelled):
     ----------
     levels : sequence of numbers, optional
         The possible values. By default those in the data.
-    concentration : float
-        The Dirichlet prior's count for each level.
+    concentration : float or sequence of floats
+        The Dirichlet prior's count for every level, or with ``levels``, for each.
     ordered : bool
         Whether the levels lie on a scale. It only guides the start, and is False for text.
     """
@@ -106,12 +106,22 @@ class Categorical(Levelled):
 
     def __post_init__(self) -> None:
         self._check(_check_levels, "levels", optional=True)
-        self._check(check_positive, "concentration")
+        self._check(self._check_counts, "concentration")
         self._check(lambda _, flag: bool(flag), "ordered")
+
+    def _check_counts(self, name: str, counts: Any) -> float | tuple[float, ...]:
+        if np.ndim(counts) == 0:
+            return check_positive(name, counts)
+        if self.levels is None or len(counts) != len(self.levels):
+            raise InputError(f"{name} must be one number, or one for each of the given levels.")
+        return tuple(check_positive(name, x) for x in counts)
 
     @property
     def _prior(self) -> Float[Array, " stats"]:
-        return xp.full(self.n_levels, self.concentration)
+        return xp.ones(self.n_levels) * xp.asarray(self.concentration)
+
+    def _with_prior(self, counts: Float[np.ndarray, " stats"]) -> Self:
+        return self._with(concentration=tuple(counts.tolist()))
 
     @property
     def _kind(self) -> str:
@@ -182,6 +192,9 @@ class Bernoulli(Levelled):
     @property
     def _prior(self) -> Float[Array, " stats"]:
         return xp.array([self.beta, self.alpha])
+
+    def _with_prior(self, counts: Float[np.ndarray, " stats"]) -> Self:
+        return self._with(beta=float(counts[0]), alpha=float(counts[1]))
 
     @property
     def _kind(self) -> str:
