@@ -1,7 +1,7 @@
 """Credible intervals for cells' means and blocks' parameters."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import inspect
-import math
 import os
 import textwrap
 from abc import ABC, abstractmethod
@@ -18,7 +17,6 @@ import pandas as pd
 from jaxtyping import Float
 from numpyro.infer.mcmc import MCMCKernel
 
-from coclust_ppl import models
 from coclust_ppl._data.choice import POISSON
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.extend import Extension
@@ -26,28 +24,24 @@ from coclust_ppl._data.features import OPTIONS, Tables
 from coclust_ppl._data.parts import Parts, as_parts
 from coclust_ppl._data.simulation import Simulation, example, simulate
 from coclust_ppl._results.fit import Fit
-from coclust_ppl._results.intervals import Shifted, errors_of_units
 from coclust_ppl._run.graph import graph_of
 from coclust_ppl._run.methods import Method, Outcome
 from coclust_ppl._run.request import Request
 from coclust_ppl._run.runner import Runner
 from coclust_ppl._run.sampling import Sampling
 from coclust_ppl._run.searching import grid_search
-from coclust_ppl._run.target import Declaration, Observations, Target, grid_declaration
+from coclust_ppl._run.target import Declaration, Observations, Target
 from coclust_ppl._util import CollapseWarning, warn
 from coclust_ppl._zoo.checkpoints import with_checkpoint
+from coclust_ppl._zoo.drawing import Drawing
 from coclust_ppl.families import Family
-from coclust_ppl.inference.common.posterior import Draws, Posterior
-from coclust_ppl.inference.common.program import Program
+from coclust_ppl.inference.common.posterior import Posterior
 from coclust_ppl.inference.core.adapter import NumPyroKernel
 from coclust_ppl.inference.core.compiling import refresh
 from coclust_ppl.inference.core.kernel import Kernel
 from coclust_ppl.inference.core.numerics import in_double
-from coclust_ppl.inference.search.chain import short_chain
-from coclust_ppl.inference.search.objective import Greedy, Pair
+from coclust_ppl.inference.search.objective import Greedy
 from coclust_ppl.inference.search.prior import AxisPrior
-from coclust_ppl.inference.search.view import shared_labels
-from coclust_ppl.inference.structures.grids import Grid
 from coclust_ppl.models.errors import (
     InputError,
     check_choice,
@@ -59,14 +53,11 @@ from coclust_ppl.models.errors import (
 # Memberships closer than this to their average, in total variation, separate no rows or columns.
 LEAST_SPREAD = 0.05
 
-# The sampler after an optimiser: its work times its steps, and the range of those steps.
-BRIEF_WORK, FEWEST_STEPS, MOST_STEPS = 2e7, 16, 64
-
 Concern = tuple[str, type[Warning]]
 
 
 @dataclass(frozen=True, repr=False)
-class Model(ABC):
+class Model(Drawing, ABC):
     """Immutable settings of a generative model.
 
     Attributes
@@ -342,7 +333,7 @@ class Model(ABC):
         """What its hand-derived methods need of its settings."""
         return None
 
-    def _check(self, dataset: Dataset) -> None:  # noqa: B027
+    def _check(self, dataset: Dataset) -> None:
         """Refuse data that these settings cannot take."""
 
     def _sized(self, dataset: Dataset) -> Self:
@@ -385,60 +376,6 @@ class Model(ABC):
     def _shape(self, shape: tuple[int, int]) -> tuple[int, int]:
         """That of the matrices on which it is tested, given the one that was asked for."""
         return shape
-
-    def _declared_for(self, shape: tuple[int, int]) -> Declaration:
-        """That of draws about hard labels, with room for these numbers of clusters."""
-        settings = ("n_row_clusters", shape[0]), ("n_col_clusters", shape[1])
-        return grid_declaration(Program(models.lbm, settings, paddable=True), Grid)
-
-    def _chain(self, fit: Fit, labels: Pair, most: int) -> Draws:
-        """Up to ``most`` draws from a short chain that begins at these labels."""
-        data, seed = fit._target.dataset, fit._history.seed
-        shape = int(labels[0].max()) + 1, int(shared_labels(labels[1], data.schema.types).max()) + 1
-        target = fit._target.declaring(self._declared_for(shape))
-        n = min(max(int(2e7 / target.size), 100), most)
-        values = short_chain(fit._target.objective, labels, target.structure.n_clusters, n, seed)
-        shared = {name: np.full(n, x) for name, x in data.family.shared().items()}
-        return target.draws({name: (values | shared)[name] for name in target.kept})
-
-    def _calibrated(self, fit: Fit, most: int) -> Draws | None:
-        """Better draws than an optimiser's own approximation, where the user named no method."""
-        return self._chain(fit, fit._levels.finest, most) if fit._levels.exist else None
-
-    def _sampled_after(self, fit: Fit, most: int) -> Draws | None:
-        """The sampler's draws from all of an optimiser's restarts, if they are cheap enough.
-
-        A chain that holds the numbers of clusters is too sure wherever those are in doubt.
-        """
-        if not fit._levels.exist or fit._data.matrix is None:
-            return None
-        trials = sum(fit._data.shape) * math.prod(int(z.max()) + 1 for z in fit._levels.finest[:2])
-        for work, options in self._samplers(fit._data, trials):
-            if (steps := int(min(BRIEF_WORK / work, MOST_STEPS))) >= FEWEST_STEPS:
-                runner = fit._onward(fit._history.seed, 4, steps, options | {"warmup": steps // 2})
-                with runner.clock.running():
-                    draws: Any = self._run(fit._data, runner)[0]
-                return draws
-        return None
-
-    def _samplers(self, dataset: Dataset, trials: int) -> list[tuple[float, dict[str, Any]]]:
-        """The work of a step and the options of each, best first.
-
-        ``trials`` is the number of rows and columns times the number of blocks.
-        """
-        return [(dataset.n_stored + trials, {})]
-
-    def _with_effects_drawn(self, fit: Fit, most: int) -> Shifted | None:
-        """A short chain that draws the effects which a fit holds, where there is a sampler."""
-        return None
-
-    def _errors_of_units(self, fit: Fit) -> Float[np.ndarray, " cols+1"] | None:
-        """Those of the columns' z-scores, unless each column has a mean of its own to mend them."""
-        return errors_of_units(fit._data)
-
-    def _for_imputing(self, fit: Fit) -> tuple[Fit | None, Draws]:
-        """The draws behind multiple imputations, and their fit if that is another."""
-        return None, fit._draws
 
     def _advice_on_sizes(self, fit: Fit) -> tuple[str, ...]:
         """For a model with given numbers of clusters whose clusters failed the diagnosis."""

@@ -3,10 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+import numpyro
 import pandas as pd
 import pytest
 import scipy.sparse
 from helpers import planted_counts, quiet_fit
+from scipy.special import expit
 from sklearn.metrics import adjusted_rand_score
 
 import coclust_ppl as cc
@@ -35,8 +37,10 @@ def test_default_intervals_cover():
 
 
 def coverage(fit, means):
-    ends = fit.mean_interval(*np.indices(means.shape).reshape(2, -1))
-    return np.mean((ends["lower"] <= means.ravel()) & (means.ravel() <= ends["upper"]))
+    cells = np.indices(means.shape).reshape(2, -1)[:, :: 1 + 6 * (means.size > 5000)]
+    ends, means = fit.mean_interval(*cells), means[*cells]
+    assert ends["mean"].between(ends["lower"], ends["upper"]).mean() > 0.99
+    return np.mean((ends["lower"] <= means) & (means <= ends["upper"]))
 
 
 @pytest.mark.sampler
@@ -48,13 +52,54 @@ def test_intervals_allow_for_clusters_that_the_search_missed():
 
 
 @pytest.mark.sampler
-@pytest.mark.parametrize(
-    ("model", "means"), [(cc.RBC(2, 2), WEAK), (cc.ProfileCC(), 2 * WEAK)], ids=["RBC", "ProfileCC"]
-)
-def test_intervals_allow_for_blocks_that_biases_or_correlations_can_mimic(model, means):
-    # With the biases or the groups held, about 70% would cover.
-    tables = (np.random.default_rng(seed).normal(means) for seed in range(8))
-    assert np.mean([coverage(quiet_fit(model, x), means) for x in tables]) > 0.85
+@pytest.mark.parametrize("model", [cc.RBC(2, 2), cc.ProfileCC()], ids=repr)
+def test_intervals_allow_for_blocks_that_biases_or_correlations_can_mimic(model):
+    # With the biases held, or the clusters' means shrunk to nothing, under 80% would cover.
+    tables = (np.random.default_rng(seed).normal(WEAK) for seed in range(8))
+    assert np.mean([coverage(quiet_fit(model, x), WEAK) for x in tables]) > 0.85
+
+
+def faint(rng, kind):
+    """The means and the values of 6 x 5 blocks, of which the search finds about a dozen."""
+    means = rng.normal(0, 0.35, (6, 5))[np.ix_(np.arange(200) % 6, np.arange(80) % 5)]
+    if kind == "real":
+        return means, rng.normal(means)
+    if kind == "units":
+        centres, scales = rng.normal(0, 20, 80), rng.lognormal(size=80)
+        return centres + scales * 4 * means, centres + scales * rng.normal(4 * means)
+    factors = np.outer(rng.lognormal(0, 0.7, 200), rng.lognormal(0, 0.7, 80))
+    means = 4 * np.exp(means / 2) if kind == "counts" else factors * np.exp(2 * means)
+    return means, rng.poisson(means)
+
+
+@pytest.mark.sampler
+@pytest.mark.parametrize("kind", ["real", "counts", "units", "factors"])
+def test_intervals_allow_for_faint_blocks_and_for_what_was_held(kind):
+    # About half would cover with the clusters, the units or the factors held.
+    tables = (faint(np.random.default_rng(seed), kind) for seed in range(3))
+    assert 0.75 < np.mean([coverage(cc.cocluster(x), means) for means, x in tables]) < 0.97
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "poisson", "bernoulli", "categorical"])
+def test_the_prior_on_the_blocks_is_about_as_wide_as_they_are(kind):
+    rng = np.random.default_rng(0)
+    signs = (-1.0) ** np.add.outer(np.arange(240) % 2, np.arange(60) % 2)
+    draw = {
+        "gaussian": lambda gap: rng.normal(gap * signs),
+        "poisson": lambda gap: rng.poisson(4 * np.exp(gap * signs / 2)),
+        "bernoulli": lambda gap: rng.binomial(1, expit(2 * gap * signs)),
+        "categorical": lambda gap: rng.binomial(3, expit(gap * signs)),
+    }[kind]
+
+    def width(gap):
+        family = cc.DPCC().fit(draw(gap), "greedy", chains=1, progress=False).family
+        assert type(family).__name__.lower() == kind
+        with numpyro.handlers.seed(rng_seed=0):
+            blocks = family.parameters(np.zeros((4000, family.n_statistics)))
+        means = family.readable(blocks)["mean"]
+        return means.std() / draw(gap).std()
+
+    assert width(0.3) < 0.8 * width(2)
 
 
 def held_out(model, x):
