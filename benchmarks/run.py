@@ -17,7 +17,7 @@ NAMES = [
 ]
 NAMES += ["nonparametric", "consensus", "costs", "sizes"]
 NAMES += ["calibration", "bcc_mixing"]
-NAMES += ["mixing", "mondrian", "reading", "ordinary_tables", "real_tables"]
+NAMES += ["mixing", "mondrian", "reading", "ordinary_tables", "real_tables", "devices"]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -35,10 +35,24 @@ def in_double(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.enable_x64(True), jax.default_prng_impl("threefry2x32"):
+        with (
+            jax.enable_x64(True),
+            jax.default_prng_impl("threefry2x32"),
+            jax.default_device(device()),
+        ):
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def device() -> Any:
+    """The CPU, unless the user named another device or ruled it out.
+
+    A GPU is slow at the samplers' long loops of small steps, and adds in no fixed order.
+    """
+    settings: Any = jax.config
+    allowed = "cpu" in (settings.jax_platforms or "cpu")
+    return settings.jax_default_device or ("cpu" if allowed else None)
 
 
 @contextmanager
