@@ -112,12 +112,14 @@ def grouped(typed: list[ColumnType]) -> tuple[Coding, Groups]:
 def padded(typed: list[ColumnType]) -> list[ColumnType]:
     """With one type for unordered columns, however many levels each has: that of the most.
 
-    Every type costs as much again, to compile and to run.
+    Every type costs as much again, to compile and to run. A prior for each level cannot be widened.
     """
     own: list[Any] = [x.family for x in typed if x.kind == "unordered"]
     most = max((x.n_levels for x in own), default=1)
 
     def widened(family: Any) -> Family:
+        if isinstance(family.concentration, tuple):
+            return family
         sparse = family.concentration == _concentration(family.n_levels)
         weight = _concentration(most) if sparse else family.concentration
         return family._with(levels=_positions(np.arange(most)), concentration=weight)

@@ -41,7 +41,8 @@ def checked_settings(kind: Any, saved: Record) -> Record:
     with as_damage():
         made = vars(kind(**{x.name: saved[x.name] for x in fields if x.init}))
         for name in (x.name for x in fields if isinstance(x.default, float)):
-            made[name] = check_finite(name, made[name])
+            if not isinstance(made[name], tuple):
+                made[name] = check_finite(name, made[name])
     given = {x.name: made[x.name] for x in fields if x.init and saved[x.name] is not None}
     require(all(x == saved[name] for name, x in given.items()), "family")
     require(all(type(made[x.name]) is bool for x in fields if type(x.default) is bool), "family")

@@ -29,6 +29,16 @@ def _check_levels(name: str, levels: Any) -> tuple[float, ...]:
     return tuple(numbers)
 
 
+def _check_counts(name: str, counts: Any, levels: Any) -> float | tuple[float, ...]:
+    """One number, or one for each level in ascending order."""
+    if not np.iterable(counts) or isinstance(counts, str):
+        return check_positive(name, counts)
+    each = [check_positive(name, x) for x in counts]
+    if levels is None or len(each) != len(levels := list(levels)):
+        raise InputError(f"{name} must be one number, or one for each of the given levels.")
+    return tuple(each[at] for at in np.argsort(levels))
+
+
 class Levelled(Family):
     """A family whose values are encoded as positions in ``levels``."""
 
@@ -105,16 +115,10 @@ class Categorical(Levelled):
     _may_be_sampled: ClassVar[tuple[str, ...]] = ("concentration",)
 
     def __post_init__(self) -> None:
+        given = self.levels
         self._check(_check_levels, "levels", optional=True)
-        self._check(self._check_counts, "concentration")
+        self._check(lambda name, x: _check_counts(name, x, given), "concentration")
         self._check(lambda _, flag: bool(flag), "ordered")
-
-    def _check_counts(self, name: str, counts: Any) -> float | tuple[float, ...]:
-        if np.ndim(counts) == 0:
-            return check_positive(name, counts)
-        if self.levels is None or len(counts) != len(self.levels):
-            raise InputError(f"{name} must be one number, or one for each of the given levels.")
-        return tuple(check_positive(name, x) for x in counts)
 
     @property
     def _prior(self) -> Float[Array, " stats"]:

@@ -105,6 +105,11 @@ def test_resolution_follows_the_usual_step_and_never_exceeds_the_spread():
     assert dataset_for(rare, "gaussian").family.resolution == pytest.approx(rare.std())
 
 
+def test_each_level_keeps_its_own_concentration():
+    family = Categorical([4, 1, 2], concentration=[5, 1, 2])
+    np.testing.assert_allclose(family.probabilities(np.zeros(3)), np.array([1, 2, 5]) / 8)
+
+
 def test_profiles_merge():
     values = 1e9 + np.random.default_rng(0).integers(5, size=100)
     merged, whole = Profile.of(values[:30]).merge(Profile.of(values[30:])), Profile.of(values)
@@ -121,6 +126,9 @@ def test_profiles_merge():
         (lambda: Categorical(levels=[1, 1]), "distinct"),
         (lambda: Categorical(levels=["a", "b"]), "pandas Categorical"),
         (lambda: Categorical(levels=5), "list of the possible values"),
+        (lambda: Categorical(concentration=[1, 2]), "one for each of the given levels"),
+        (lambda: Categorical([1, 2, 3], concentration=[1, 2]), "one for each of the given levels"),
+        (lambda: Categorical([1, 2], concentration=[1, 0]), "above zero"),
         (lambda: Gaussian(scale=np.nan), "scale must be a finite number"),
         (lambda: Gaussian(noise_strength=2), "more than 2"),
         (lambda: Poisson(shift=0.5), "whole number"),

@@ -36,6 +36,23 @@ def test_round_trip(name, tmp_path):
     assert_same(cc.load(tmp_path / "fit"), fit)
 
 
+@pytest.mark.parametrize("kind", ["levels", "binary", "counts", "by column"])
+def test_a_narrowed_or_uneven_prior_comes_back(kind, tmp_path):
+    rng, family = np.random.default_rng(0), "auto"
+    chances = 0.5 + 0.08 * (-1) ** np.add.outer(np.arange(120), np.arange(40))
+    x = rng.poisson(20 * chances) if kind == "counts" else rng.binomial(3, chances)
+    x = x // 2 if kind == "binary" else x
+    if kind == "by column":
+        x = x[:, :4] * [1, 1, 1, 0] + np.outer(np.arange(120) % 6, [0, 0, 0, 1])
+        own = cc.families.Categorical(range(4), concentration=[1, 2, 3, 4], ordered=False)
+        family = cc.families.ByColumn({0: own}, default="categorical")
+    fit = quiet_fit(cc.DPCC(family), x, "greedy")
+    assert kind != "levels" or len(set(fit.family.concentration)) == 4
+    fit.save(tmp_path / "fit")
+    assert_same(loaded := cc.load(tmp_path / "fit"), fit)
+    pd.testing.assert_frame_equal(loaded.resume(2).trace, fit.resume(2).trace)
+
+
 @pytest.mark.parametrize(
     "names",
     [
