@@ -58,8 +58,8 @@ class Gaussian(Family):
     loc, scale : float, optional
         The prior's centre and unit. By default the data's mean and standard deviation.
     mean_strength : float, optional
-        How many entries the prior on a block's mean is worth. By default a learnt ``noise``, which
-        makes the means' prior as wide as the data; or else 0.1.
+        How many entries the prior on a block's mean is worth. If ``noise`` is learnt, by default
+        this makes the prior as wide as the blocks' means are spread; or else it is 0.1.
     noise : float, optional
         The prior's guess at a block's variance, in units of ``scale ** 2``. By default it is
         learnt, by marginal likelihood; or if ``scale`` is given, it is 0.1.
