@@ -94,6 +94,14 @@ def test_arff(write):
         assert cc.read(write(dated)).shape == (1, 3)
 
 
+@pytest.mark.parametrize(
+    "rest", ["@DATA\n1,1,40%\n", "@DATA\n1,40%\n", "@ATTRIBUTE '40%' REAL\n" * 2]
+)
+def test_a_bad_arff_value_with_a_per_cent_sign_is_named(write, rest):
+    with pytest.raises(cc.InputError, match="40%"):
+        cc.read(write(ARFF + rest))
+
+
 def test_a_partitioned_folder(tmp_path):
     frame = pd.DataFrame({"user": [1, 1, 2], "item": ["a", "b", "a"], "rating": [4, 5, 3]})
     frame.to_parquet(tmp_path / "ratings", partition_cols=["item"])

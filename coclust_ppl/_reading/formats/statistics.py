@@ -75,10 +75,15 @@ def read_arff(file: File, options: Options) -> Table:
     with parsing("statistics"):
         import arff
 
-        content = arff.loads(text, return_type=arff.DENSE_GEN)
-        names = [name for name, _ in content["attributes"]]
-        check_expansion(16 * len(names) * text.count("\n"), file.on_disk)
-        frame = pd.DataFrame(content["data"], columns=names)
+        try:
+            content = arff.loads(text, return_type=arff.DENSE_GEN)
+            names = [name for name, _ in content["attributes"]]
+            check_expansion(16 * len(names) * text.count("\n"), file.on_disk)
+            frame = pd.DataFrame(content["data"], columns=names)
+        except arff.ArffException as error:
+            # Its own str() fails on a value with a per cent sign, and a data line has no number.
+            line = rf"\1 {error.line}" if error.line > 0 else ""
+            raise unreadable(re.sub(r"(,? (?:at|in) line) %d", line, error.message)) from None
         for name, kind in content["attributes"]:
             if kind == ["0", "1"] or kind in ("NUMERIC", "REAL", "INTEGER"):
                 frame[name] = pd.to_numeric(frame[name])
