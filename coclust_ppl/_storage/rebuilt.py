@@ -18,7 +18,7 @@ from coclust_ppl.families import ByColumn, Family
 from coclust_ppl.inference.bcc.posterior import Mixture
 from coclust_ppl.inference.common.posterior import Posterior
 from coclust_ppl.inference.dpcc.optima import Optima
-from coclust_ppl.models.errors import InputError, check_finite
+from coclust_ppl.models.errors import InputError
 
 # Exposures are counts or their products, so no power of two beyond this can arise.
 MOST_OCTAVE = 256
@@ -40,9 +40,6 @@ def checked_settings(kind: Any, saved: Record) -> Record:
     saved = {name: x.item() if isinstance(x, np.ndarray) else x for name, x in saved.items()}
     with as_damage():
         made = vars(kind(**{x.name: saved[x.name] for x in fields if x.init}))
-        for name in (x.name for x in fields if isinstance(x.default, float)):
-            if not isinstance(made[name], tuple):
-                made[name] = check_finite(name, made[name])
     given = {x.name: made[x.name] for x in fields if x.init and saved[x.name] is not None}
     require(all(x == saved[name] for name, x in given.items()), "family")
     require(all(type(made[x.name]) is bool for x in fields if type(x.default) is bool), "family")

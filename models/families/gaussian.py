@@ -277,6 +277,10 @@ class Residual(Gaussian):
 
     _learnt: ClassVar[tuple[str, ...]] = "coefficient", "noise"
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._check(check_finite, "coefficient", "doubt")
+
     @property
     def effects(self) -> str | None:
         return "shift"

@@ -12,6 +12,7 @@ from coclust_ppl._data.choice import POISSON
 from coclust_ppl._data.dataset import Dataset
 from coclust_ppl._data.parts import as_parts
 from coclust_ppl.families import Bernoulli, Categorical, Gaussian, Poisson, Profile
+from coclust_ppl.models.families.gaussian import Residual
 
 pytestmark = pytest.mark.usefixtures("double")
 
@@ -131,6 +132,8 @@ def test_profiles_merge():
         (lambda: Categorical([1, 2], concentration=[1, 0]), "above zero"),
         (lambda: Gaussian(scale=np.nan), "scale must be a finite number"),
         (lambda: Gaussian(noise_strength=2), "more than 2"),
+        (lambda: Residual(coefficient=(1.0, 2.0)), "coefficient must be a finite number"),
+        (lambda: Residual(doubt=np.nan), "doubt must be a finite number"),
         (lambda: Poisson(shift=0.5), "whole number"),
     ],
 )
