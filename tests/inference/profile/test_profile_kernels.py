@@ -135,3 +135,14 @@ def test_it_agrees_with_generic_mcmc():
     comparison = cc.compare(cc.ProfileCC(2), x, ["gibbs", "mcmc"], steps=2048, progress=False)
     first, second = (fit.predict_matrix().to_numpy() for fit in comparison.fits.values())
     np.testing.assert_allclose(first, second, atol=0.25)
+
+
+def test_without_data_the_means_strength_has_its_truncated_prior(monkeypatch):
+    # Geweke's test is too weak to see the bound, which cuts off only 6% of the prior.
+    monkeypatch.setattr(gibbs, "_fit", lambda *_: np.zeros(1))
+    rng, logs = np.random.default_rng(0), scipy.stats.truncnorm(-np.inf, np.log(10) / 1.5)
+    starts = 0.1 * np.exp(1.5 * logs.rvs(4000, random_state=rng))
+    moved = [gibbs._strengths(rng, None, Prior(None, 64.0, x), None).weight for x in starts]
+    assert np.mean(moved != starts) > 0.5
+    assert max(moved) <= 1
+    assert scipy.stats.kstest(np.log(10 * np.array(moved)) / 1.5, logs.cdf).pvalue > 0.001
