@@ -1,7 +1,6 @@
 """Each model on the CPU and on a GPU, for a fixed number of steps, with compiling left out."""
 
 import multiprocessing
-import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
@@ -14,7 +13,6 @@ import coclust_ppl as cc
 SMALL, LARGE = (40, 30), (2000, 1000)
 FEW = {"steps": 8, "warmup": 8}
 CASES = [
-    (cc.BCC(4, 5), "cavi", SMALL, {"steps": 100}),
     (cc.BCC(4, 5), "gibbs", SMALL, FEW),
     (cc.LBM(4, 5), "gibbs", SMALL, FEW),
     (cc.LBM(4, 5), "mcmc", SMALL, FEW),
@@ -43,21 +41,20 @@ def fit(device, model, method, shape, options):
     return np.asarray(found.predict(np.arange(29), np.arange(1, 30))), seconds
 
 
-def main(cases=CASES):
+def main():
     """Set XLA_PYTHON_CLIENT_PREALLOCATE=false: the cases compile side by side, then take turns."""
     devices = {"CPU": None} | ({"GPU": "gpu"} if jax.default_backend() == "gpu" else {})
     spawn, rows = multiprocessing.get_context("spawn"), []
-    pools = [{name: ProcessPoolExecutor(1, spawn) for name in devices} for _ in cases]
+    pools = [{name: ProcessPoolExecutor(1, spawn) for name in devices} for _ in CASES]
     cold = [
         {name: pool.submit(fit, devices[name], *case) for name, pool in each.items()}
-        for case, each in zip(cases, pools, strict=True)
+        for case, each in zip(CASES, pools, strict=True)
     ]
     cold = [{name: job.result()[0] for name, job in each.items()} for each in cold]
-    for case, each, first in zip(cases, pools, cold, strict=True):
+    for case, each, first in zip(CASES, pools, cold, strict=True):
         rows.append({"model": repr(case[0]), "method": case[1], "shape": case[2]})
         for name, pool in each.items():
             with pool:
                 means, rows[-1][f"{name}, s"] = pool.submit(fit, devices[name], *case).result()
             rows[-1][f"{name}, from the CPU's first fit"] = np.abs(means - first["CPU"]).max()
-        print(rows[-1], file=sys.stderr)
     show("Seconds for a fit, and the largest difference in its predictions", rows)
